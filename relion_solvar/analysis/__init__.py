@@ -1,0 +1,1 @@
+"""Latents, states, trajectories and outliers."""

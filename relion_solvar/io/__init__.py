@@ -1,0 +1,1 @@
+"""STAR, MRC and stored results, in and out. Knows files, not mathematics."""

@@ -1,0 +1,67 @@
+"""The validated description of a particle set: all that later stages know about the input."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class OpticsGroup:
+    """What the images of one optics group share."""
+
+    name: str
+    box: int
+    pixel_size_angstrom: float
+    voltage_kv: float
+    cs_mm: float
+    amplitude_contrast: float
+    mag_matrix: np.ndarray = field(default_factory=lambda: np.eye(2))  # (2, 2)
+    beam_tilt_mrad: tuple[float, float] = (0.0, 0.0)
+    odd_zernike: tuple[float, ...] = ()
+    even_zernike: tuple[float, ...] = ()
+    premultiplied: bool = False
+    phase_flipped: bool = False
+    mtf: np.ndarray | None = None  # (2, m): rising frequency in 1/A, and the MTF there
+
+    @property
+    def width_angstrom(self) -> float:
+        return self.box * self.pixel_size_angstrom
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Where the images of one MRC file lie."""
+
+    path: Path
+    box: int
+    count: int
+    dtype: np.dtype  # with byte order
+    offset_bytes: int
+
+
+@dataclass(frozen=True)
+class ParticleSet:
+    """One entry per row of the particle table, in the file's order."""
+
+    groups: tuple[OpticsGroup, ...]  # only those that some row uses
+    group: np.ndarray  # (n,) index into `groups`
+    stacks: tuple[Stack, ...]
+    stack: np.ndarray  # (n,) index into `stacks`
+    image: np.ndarray  # (n,) index within the stack, from 0
+    euler_degrees: np.ndarray  # (n, 3) rot, tilt, psi
+    origin_angstrom: np.ndarray  # (n, 2) x, y
+    defocus_angstrom: np.ndarray  # (n, 2) U, V
+    defocus_angle_degrees: np.ndarray  # (n,)
+    phase_shift_degrees: np.ndarray  # (n,)
+    ctf_bfactor_angstrom2: np.ndarray  # (n,)
+    ctf_scale: np.ndarray  # (n,)
+    half: np.ndarray  # (n,) 0 or 1
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    @property
+    def reference(self) -> OpticsGroup:
+        """The group with the most particles. Output maps have its box and pixel size."""
+        return self.groups[int(np.bincount(self.group).argmax())]

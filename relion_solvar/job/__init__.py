@@ -1,0 +1,1 @@
+"""Options, RELION's protocol, checkpoints and the stages in order."""

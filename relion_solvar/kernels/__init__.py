@@ -1,0 +1,1 @@
+"""Slicing and back-projection behind one interface."""

@@ -1,0 +1,1 @@
+"""Poses, CTF, aberrations and symmetry: RELION's image conventions."""

@@ -1,0 +1,1 @@
+"""The PDF log and the interactive page."""

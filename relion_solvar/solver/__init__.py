@@ -1,0 +1,1 @@
+"""Mean, components, poses and rank. Tensors in, tensors out."""
