@@ -1,0 +1,73 @@
+"""Maps and masks as MRC files."""
+
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.io.atomic import atomic_path
+from relion_solvar.io.mrc_header import read_header
+
+_EMPTY_MASK_LEVEL = 1e-3
+_VOXEL_TOLERANCE = 1e-3
+
+
+def read_map(path: Path) -> tuple[np.ndarray, float | None]:
+    """A cubic map, (L, L, L) float32 [z, y, x], and its pixel size in angstroms if the header has one."""
+    header = read_header(path)
+    sections, rows, columns = header.shape
+    if not sections == rows == columns > 1:
+        raise SolvarError(
+            f"{path}: {columns} x {rows} x {sections} voxels is not a cube. "
+            "Give a 3D map with equal sides, such as one from Refine3D or MaskCreate."
+        )
+    sizes = header.pixel_size_angstrom
+    if sizes is not None and max(sizes) > min(sizes) * (1 + _VOXEL_TOLERANCE):
+        raise SolvarError(
+            f"{path}: its voxels of {sizes[0]:g} x {sizes[1]:g} x {sizes[2]:g} A are not cubes. Resample it, or if "
+            "only the header is wrong, correct it with relion_image_handler --force_header_angpix."
+        )
+    try:
+        stored = np.fromfile(path, header.dtype, sections**3, offset=header.offset_bytes).reshape(header.shape)
+        volume = np.ascontiguousarray(stored.transpose([header.axes.index(axis) for axis in (2, 1, 0)]), np.float32)
+    except MemoryError as error:
+        raise SolvarError(
+            f"{path}: a map of box {sections} needs {4 * sections**3 / 2**30:.1f} GiB, which is not available. "
+            "Rescale it to a smaller box with relion_image_handler."
+        ) from error
+    except (OSError, ValueError) as error:
+        raise SolvarError(f"{path}: cannot be read to its end ({error}). Copy it again.") from error
+    if not _is_finite(volume):
+        raise SolvarError(f"{path}: holds NaN or infinite values. Make the map again.")
+    return volume, None if sizes is None else sizes[0]
+
+
+def read_mask(path: Path) -> tuple[np.ndarray, float | None]:
+    """A mask that encloses something, clipped to [0, 1]; otherwise as `read_map`."""
+    mask, pixel_size_angstrom = read_map(path)
+    if mask.max() < _EMPTY_MASK_LEVEL:
+        raise SolvarError(
+            f"{path}: the mask is empty (its largest value is {mask.max():g}). "
+            "Make it again in MaskCreate with a lower binarisation threshold."
+        )
+    return np.clip(mask, 0, 1, out=mask), pixel_size_angstrom
+
+
+def write_map(path: Path, array: np.ndarray, pixel_size_angstrom: float) -> None:
+    """Write a (z, y, x) map as 32-bit floats, whole or not at all. Equal input gives equal bytes."""
+    with np.errstate(over="ignore"):
+        data = np.ascontiguousarray(array, dtype=np.float32)
+    if not _is_finite(data):
+        raise SolvarError(
+            f"{path}: not written, because the map holds NaN or infinite values. "
+            "Check the input images; if they are sound, report this with run.out."
+        )
+    with atomic_path(path) as partial, mrcfile.new(partial, overwrite=True) as mrc:
+        mrc.set_data(data)
+        mrc.voxel_size = pixel_size_angstrom
+        mrc.header.label[0] = b"relion_solvar"  # in place of mrcfile's label, which holds the time
+
+
+def _is_finite(array: np.ndarray) -> bool:
+    return bool(np.isfinite(array.min()) and np.isfinite(array.max()))
