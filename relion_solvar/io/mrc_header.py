@@ -16,6 +16,8 @@ from mrcfile.dtypes import HEADER_DTYPE
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.limits import MAX_BOX
 
+PLAIN_HEADER_BYTES: int = HEADER_DTYPE.itemsize
+
 _DTYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _IMOD_STAMP = 1146047817
 _IMOD_FIELDS_OFFSET = 152
@@ -46,13 +48,13 @@ def read_header(path: Path) -> Header:
         if not stat.S_ISREG(status.st_mode):
             raise SolvarError(f"{path}: not a file. Give the name of an MRC file.")
         with open(path, "rb", buffering=0) as file:
-            raw = file.read(HEADER_DTYPE.itemsize)
+            raw = file.read(PLAIN_HEADER_BYTES)
     except OSError as error:
         raise SolvarError(f"{path}: cannot be read ({error.strerror}). Check its name and permissions.") from error
     for magic, advice in _OTHER_FORMATS.items():
         if raw.startswith(magic):
             raise SolvarError(f"{path}: {advice}.")
-    if len(raw) < HEADER_DTYPE.itemsize:
+    if len(raw) < PLAIN_HEADER_BYTES:
         raise SolvarError(f"{path}: truncated, its {len(raw)} bytes are less than an MRC header. Copy it again.")
 
     order = _byte_order(raw)
@@ -71,7 +73,7 @@ def read_header(path: Path) -> Header:
         raise SolvarError(f"{path}: {nx} x {ny} pixels is past the limit of {MAX_BOX}. Rescale it to a smaller box.")
 
     dtype = np.dtype("u1" if mode == 0 and _imod_unsigned(raw, order) else order + _DTYPES[mode])
-    offset = HEADER_DTYPE.itemsize + extended
+    offset = PLAIN_HEADER_BYTES + extended
     needed = offset + nx * ny * nz * dtype.itemsize
     if status.st_size < needed:
         raise SolvarError(

@@ -1,0 +1,120 @@
+"""One table of a STAR file, each value held as the bytes that the file had."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from relion_solvar.errors import SolvarError
+
+_LARGEST_NUMBER = 1e15
+_BATCH_ROWS = 1 << 16
+
+
+def decode(value: bytes) -> str:
+    """Bytes that are not UTF-8 survive the round trip, as they do in file names."""
+    return value.decode("utf-8", "surrogateescape")
+
+
+def unquote(value: bytes) -> bytes:
+    return value[1:-1] if value[:1] in (b'"', b"'") else value
+
+
+def shown(value: bytes) -> str:
+    """A value as a message shows it: short and printable."""
+    return repr(value[:80].decode("utf-8", "replace") + "..." * (len(value) > 80))
+
+
+@dataclass(frozen=True)
+class Table:
+    """A loop, or label-value pairs held as one row. Labels have no leading underscore, and match in any case."""
+
+    path: Path
+    name: str  # without `data_`
+    columns: dict[str, np.ndarray]  # each (n,) byte strings, with their quotes
+    line_number: np.ndarray  # (n,)
+    is_loop: bool = True
+
+    def __len__(self) -> int:
+        return len(self.line_number)
+
+    def __contains__(self, label: str) -> bool:
+        return self._spelling(label) in self.columns
+
+    def raw(self, label: str) -> np.ndarray:
+        """(n,) byte strings, with their quotes."""
+        return self.columns[self._spelling(label)]
+
+    def values(self, label: str) -> Iterator[bytes]:
+        """Each row's value, without quotes."""
+        column = self.raw(label)
+        for start in range(0, len(column), _BATCH_ROWS):
+            batch = column[start : start + _BATCH_ROWS]
+            quoted = np.isin(batch.astype("S1"), (b'"', b"'")).any()
+            yield from map(unquote, batch.tolist()) if quoted else batch.tolist()
+
+    def text(self, label: str) -> np.ndarray:
+        """(n,) object array of str, without quotes."""
+        return np.fromiter(map(decode, self.values(label)), object, len(self))
+
+    def codes(self, label: str) -> np.ndarray:
+        """(n,) integers from 0, equal where the text is equal."""
+        seen: dict[bytes, int] = {}
+        return np.fromiter((seen.setdefault(value, len(seen)) for value in self.values(label)), np.int64, len(self))
+
+    def numbers(self, label: str, default: float | None = None) -> np.ndarray:
+        """(n,) finite float64; `default` throughout where the column is absent."""
+        if default is not None and label not in self:
+            return np.full(len(self), default, dtype=np.float64)
+        try:
+            numbers = np.fromiter(map(float, self.values(label)), np.float64, len(self))
+        except ValueError:
+            numbers = np.fromiter(map(to_number, self.values(label)), np.float64, len(self))
+        valid = np.abs(numbers) < _LARGEST_NUMBER
+        if b"_" in self.raw(label).tobytes():  # Python reads 1_0 as 10, and RELION as 1
+            valid &= np.char.find(self.raw(label), b"_") < 0
+        self.require(label, valid, "a finite number, written with a decimal point")
+        return numbers
+
+    def integers(self, label: str) -> np.ndarray:
+        """(n,) int64. Whole numbers written as `1.000000` are accepted."""
+        numbers = self.numbers(label)
+        self.require(label, numbers == np.round(numbers), "a whole number")
+        return numbers.astype(np.int64)
+
+    def require(self, label: str, valid: np.ndarray, expected: str) -> None:
+        """Refuse the first row where `valid` (n,) is false."""
+        if not valid.all():
+            row = int(valid.argmin())
+            others = len(valid) - int(valid.sum()) - 1
+            raise self.error(
+                row,
+                f"{label} is {shown(unquote(self.raw(label)[row]))}, but must be {expected}. "
+                f"Correct or remove this row{f' and {others} more like it' if others else ''}.",
+            )
+
+    def error(self, row: int, message: str) -> SolvarError:
+        """An error about one row, counted from 0."""
+        return SolvarError(f"{self.path}, data_{self.name} row {row + 1} (line {self.line_number[row]}): {message}")
+
+    def with_column(self, label: str, values: np.ndarray, rows: np.ndarray | None = None) -> "Table":
+        """Replace or append a column of byte strings. With `rows`, `values` go there and other rows keep their text."""
+        if rows is not None:
+            column = self.raw(label).astype(np.promote_types(self.raw(label).dtype, values.dtype))
+            column[rows] = values
+            values = column
+        return replace(self, columns={**self.columns, self._spelling(label): values})
+
+    def _spelling(self, label: str) -> str:
+        if label in self.columns:
+            return label
+        return next((own for own in self.columns if own.lower() == label.lower()), label)
+
+
+def to_number(value: bytes) -> float:
+    """NaN for text that is not a number."""
+    try:
+        return float("nan") if b"_" in value else float(value)
+    except ValueError:
+        return float("nan")
