@@ -12,7 +12,7 @@ from pathlib import Path
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import PARTIAL_SUFFIX
 from relion_solvar.job.context import Job
-from relion_solvar.job.nodes import Node, NodeKind
+from relion_solvar.job.nodes import NODES_FILE, Node, NodeKind
 
 __all__ = ["ABORT_REQUEST", "Aborted", "Exit", "Job", "JobDirectory", "Node", "NodeKind", "claim"]
 
@@ -32,6 +32,10 @@ class Exit(Enum):
     def marker(self) -> str:
         return f"RELION_JOB_EXIT_{self.name}"
 
+    @staticmethod
+    def after(error: BaseException) -> "Exit":
+        return Exit.ABORTED if isinstance(error, Aborted | KeyboardInterrupt) else Exit.FAILURE
+
 
 class Aborted(SolvarError):
     """RELION asked the job to stop."""
@@ -40,29 +44,25 @@ class Aborted(SolvarError):
 class JobDirectory:
     """A directory that this job has to itself."""
 
-    def __init__(self, path: Path, lock_fd: int | None) -> None:
+    def __init__(self, path: Path, lock_fd: int | None = None) -> None:
         self.path = path
         self.lock_fd = lock_fd  # None where the file system has no locks
+        self.keeps_results = False
+
+    def begin(self, keep_results: bool) -> None:
+        """Clear what an earlier run left. Results that are kept also keep their nodes and their success marker."""
+        self.keeps_results = keep_results
+        self._clear()
+        if not keep_results:
+            (self.path / NODES_FILE).unlink(missing_ok=True)
 
     def check_abort(self) -> None:
         if (self.path / ABORT_REQUEST).exists():
             raise Aborted(f"Aborted, as {self.path / ABORT_REQUEST} asked. Continue takes the job up again.")
 
-    def remove_partial_files(self) -> None:
-        for folder in (self.path, *(child for child in self.path.glob("*/") if not child.is_symlink())):
-            if folder == self.path or not (folder / LOCK).exists():
-                for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
-                    with suppress(OSError):
-                        partial.unlink()
-
-    def clear_markers(self, keep: Exit | None = None) -> None:
-        for ending in Exit:
-            if ending is not keep:
-                (self.path / ending.marker).unlink(missing_ok=True)
-
     def mark(self, ending: Exit) -> None:
-        """End the job. A success marker that is still there belongs to results that a dry run left alone."""
-        self.remove_partial_files()
+        """Leave exactly one marker."""
+        self._clear()
         (self.path / ABORT_REQUEST).unlink(missing_ok=True)
         if (self.path / Exit.SUCCESS.marker).exists():
             return
@@ -71,10 +71,23 @@ class JobDirectory:
         except OSError:
             os.replace(self.path / LOCK, self.path / ending.marker)  # needs no new inode, so works over quota
 
+    def _clear(self) -> None:
+        for ending in Exit:
+            if not (self.keeps_results and ending is Exit.SUCCESS):
+                (self.path / ending.marker).unlink(missing_ok=True)
+        own_folders = (child for child in self.path.glob("*/") if not os.path.exists(child / LOCK))
+        for folder in (self.path, *own_folders):
+            for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
+                with suppress(OSError):
+                    partial.unlink()
+
 
 @contextmanager
 def claim(path: Path) -> Iterator[JobDirectory]:
-    """Create and lock the directory. The system releases the lock however the job dies."""
+    """Create and lock the directory, and mark how the block ends. The system unlocks it however the job dies.
+
+    A block that kept the results has produced none, so it ends as aborted: RELION starts nothing after it.
+    """
     try:
         path.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
@@ -83,7 +96,14 @@ def claim(path: Path) -> Iterator[JobDirectory]:
             f"Cannot write to the output directory {path}: {error.strerror}. Give a writable directory as --o."
         ) from None
     try:
-        yield JobDirectory(path, descriptor if _lock(descriptor, path) else None)
+        directory = JobDirectory(path, descriptor if _lock(descriptor, path) else None)
+        try:
+            yield directory
+        except BaseException as error:
+            with suppress(OSError):
+                directory.mark(Exit.after(error))
+            raise
+        directory.mark(Exit.ABORTED if directory.keeps_results else Exit.SUCCESS)
     finally:
         os.close(descriptor)
 
