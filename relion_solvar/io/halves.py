@@ -64,7 +64,8 @@ def _inseparable_rows(table: Table, stack: np.ndarray, image: np.ndarray) -> tup
     unit = picture = _pair_codes(stack, image)
     warnings = []
     if "rlnImageOriginalName" in table:  # subtraction gives each symmetry copy an image of its own
-        joined = _join(unit, table.codes("rlnImageOriginalName"))
+        named = np.char.find(table.raw("rlnImageOriginalName"), b"@") >= 0  # joined files hold placeholders
+        joined = _join(unit, np.where(named, table.codes("rlnImageOriginalName"), len(unit) + unit))
         unit = joined if joined.max() > 0 else unit
     if unit.max() + 1 < len(unit):
         warnings.append(
@@ -95,7 +96,7 @@ def _pair_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _join(unit: np.ndarray, key: np.ndarray) -> np.ndarray:
     """Merge the units (n,) whose rows share a key (n,). Merged units are numbered in the order of their lowest."""
-    if key.max() + 1 == len(key):
+    if np.bincount(key).max() == 1:
         return unit
     from scipy.sparse import coo_matrix
     from scipy.sparse.csgraph import connected_components

@@ -20,8 +20,10 @@ class Locator:
         return next((path for path in paths if os.path.exists(path)), None)
 
     def tried(self, name: str) -> str:
-        """A sentence that lists the places where `name` is not."""
-        return "Tried: " + ", ".join(f"{path}{_obstacle(path)}" for path in self.candidates(name)) + "."
+        """For a message: the places where `name` is not."""
+        places = ", ".join(f"{path}{_obstacle(path)}" for path in self.candidates(name))
+        undecoded = any("\udc80" <= character <= "\udcff" for character in name)
+        return f"Tried: {places}." + " The name is not UTF-8: save the STAR file as UTF-8." * undecoded
 
 
 def _obstacle(path: Path) -> str:

@@ -58,7 +58,7 @@ def read_header(path: Path) -> Header:
         raise SolvarError(f"{path}: truncated, its {len(raw)} bytes are less than an MRC header. Copy it again.")
 
     order = _byte_order(raw)
-    fields = np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order))[0]  # type: ignore[arg-type]
+    fields = np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order))[0]
     nx, ny, nz, mode, extended = (int(fields[key]) for key in ("nx", "ny", "nz", "mode", "nsymbt"))
     if min(nx, ny, nz) < 1 or extended < 0 or not 0 <= mode < 256:
         raise SolvarError(

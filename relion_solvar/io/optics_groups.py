@@ -63,7 +63,7 @@ def read_groups(lookup: OpticsLookup, box: np.ndarray, locator: Locator) -> tupl
         odd, even = (_zernike(lookup, label, row) for label in labels.ZERNIKE)
         groups.append(
             OpticsGroup(
-                name=decode(_text(lookup, "rlnOpticsGroupName", row)) or f"opticsGroup{number}",
+                name=_text(lookup, "rlnOpticsGroupName", row).decode(errors="replace") or f"opticsGroup{number}",
                 box=int(box[row]),
                 pixel_size_angstrom=float(lookup.pixel_size_angstrom[row]),
                 voltage_kv=voltage,

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.text_columns import batches
 
 _LARGEST_NUMBER = 1e15
-_BATCH_ROWS = 1 << 16
 
 
 def decode(value: bytes) -> str:
@@ -49,10 +50,9 @@ class Table:
     def values(self, label: str) -> Iterator[bytes]:
         """Each row's value, without quotes."""
         column = self.raw(label)
-        for start in range(0, len(column), _BATCH_ROWS):
-            batch = column[start : start + _BATCH_ROWS]
-            quoted = np.isin(batch.astype("S1"), (b'"', b"'")).any()
-            yield from map(unquote, batch.tolist()) if quoted else batch.tolist()
+        values = chain.from_iterable(column[batch].tolist() for batch in batches(len(column)))
+        initial = np.ascontiguousarray(column).view(np.uint8)[:: column.itemsize]
+        return map(unquote, values) if ((initial == ord('"')) | (initial == ord("'"))).any() else values
 
     def text(self, label: str) -> np.ndarray:
         """(n,) object array of str, without quotes."""
