@@ -1,0 +1,45 @@
+"""The density of conformations: where the true latents lie, once each particle's uncertainty is taken out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from relion_solvar.analysis.mixture import fit_fine
+from relion_solvar.analysis.posterior import normalise, restrict, sample_rows
+
+SAMPLE = 20_000
+PIECES = 64
+LEAST_WIDTH_SIGMAS = 0.5  # no deconvolution recovers detail much finer than the noise
+
+
+@dataclass(frozen=True)
+class Density:
+    """A sum of K Gaussians of one shape, on d of the latent axes."""
+
+    axes: np.ndarray  # (d,) which components
+    weights: np.ndarray  # (K,)
+    means: np.ndarray  # (K, d)
+    covariance: np.ndarray  # (d, d)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The probability density (m,) at `points` (m, d)."""
+        from scipy.spatial.distance import cdist
+
+        whiten = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
+        exponent = np.log(self.weights) - 0.5 * cdist(points @ whiten, self.means @ whiten, "sqeuclidean")
+        return np.exp(normalise(exponent)[1]) / np.sqrt(np.linalg.det(2 * np.pi * self.covariance))
+
+
+def deconvolve(
+    latents: np.ndarray, covariance: np.ndarray, axes: np.ndarray, seed: int, sample: int = SAMPLE
+) -> Density:
+    """The density on `axes` (d,), from a `sample` of posterior means `latents` (n, r) and `covariance` (n, r, r)."""
+    from scipy.spatial.distance import cdist
+
+    likelihood = restrict(latents, covariance, sample_rows(len(latents), sample, seed), axes)
+    mixture = fit_fine(likelihood, seed, PIECES, rounds=8)
+    metric = likelihood.precision.mean(axis=0) + np.eye(len(axes))
+    places = mixture.means @ np.linalg.cholesky(metric)
+    spacing = np.median(np.sort(cdist(places, places), axis=1)[:, min(1, len(places) - 1)])
+    smoothing = max(LEAST_WIDTH_SIGMAS, spacing / 2) ** 2 * np.linalg.inv(metric)
+    return Density(axes, mixture.weights, mixture.means, mixture.spread + smoothing)
