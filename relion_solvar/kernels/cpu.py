@@ -1,0 +1,121 @@
+"""The fused CPU kernel: lays tensors out for the compiled loops, and shares the work between threads."""
+
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.kernels import loops
+from relion_solvar.kernels.gridding import Grid, padded
+from relion_solvar.kernels.interface import Batch, Kernel
+
+_TASK_PARTICLES = 512
+_NO_GRID = np.zeros((2, 2, 2, 0), np.float32)
+
+
+class NumbaKernel(Kernel):
+    name = "numba"
+
+    def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
+        used = _used_columns(grid.channels, tangent)
+        out = np.empty((len(batch), len(used), len(used)), np.float32)
+        self._run(loops.gram, grid, grid, batch, tangent, _particle_tasks(len(batch)), used, out)
+        return torch.from_numpy(out)
+
+    def combine(self, grid: Grid, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> Tensor:
+        used = _used_columns(grid.channels, tangent)
+        weights = np.zeros((len(batch), padded(used[-1] + 1)), np.float32)
+        weights[:, used] = mix.numpy()
+        out = np.empty((len(batch), batch.pixel_count), np.complex64)
+        self._run(loops.combine, grid, grid, batch, tangent, _particle_tasks(len(batch)), weights, out)
+        return torch.from_numpy(out)
+
+    def spread(self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> None:
+        if len(batch) == 0:
+            return
+        channels = 0 if grid is None else grid.channels
+        used, target = _used_columns(channels, tangent), _floats(out)
+        weights = torch.zeros((len(batch), padded(used[-1] + 1), target.shape[3] // 2), dtype=torch.complex64)
+        paired = torch.complex(mix, mix)
+        weights[:, :channels, : out.channels] = paired[:, :channels]
+        weights[:, used[channels] : used[-1] + 1, : out.channels] = paired[:, channels:]
+        rings = _rings(batch, out.oversampling)
+        for apart in (rings[::2], rings[1::2]):
+            arguments = weights.numpy().view(np.float32), target, _vectors(target)
+            self._run(loops.spread, grid, out, batch, tangent, reversed(apart), *arguments)
+
+    def _run(
+        self,
+        loop: Callable[..., None],
+        grid: Grid | None,
+        target: Grid,
+        batch: Batch,
+        tangent: Tensor | None,
+        tasks: Iterable[tuple[int, int]],
+        *arguments: Any,
+    ) -> None:
+        values = _NO_GRID if grid is None else _floats(grid)
+        tangents = np.zeros((len(batch), 0 if tangent is None else values.shape[3]), np.float32)
+        if tangent is not None:
+            tangents[:, : 2 * tangent.shape[1]] = tangent.numpy().repeat(2, axis=1)
+        source = values, target.oversampling, self.nearest, tangents, _vectors(values), () if tangent is None else (0,)
+        fields = batch.data.view(torch.int16), batch.rows, batch.plane, batch.shift, batch.group, batch.gain
+        arrays = tuple(field.contiguous().numpy() for field in (*fields, batch.pixels))
+
+        def work(task: tuple[int, int]) -> None:
+            loop(source, arrays, *task, loops.new_scratch(source, 2 * padded(target.channels)), *arguments)
+
+        list(_pool(torch.get_num_threads()).map(work, tasks))
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
+
+
+def _floats(grid: Grid) -> np.ndarray:
+    return grid.values.numpy().view(np.float32)
+
+
+def _vectors(floats: np.ndarray) -> loops.Count:
+    return (0,) * (floats.shape[3] // loops.WIDTH)
+
+
+def _used_columns(channels: int, tangent: Tensor | None) -> np.ndarray:
+    """Where the interface's columns lie among the padded ones."""
+    return np.concatenate([np.arange(channels), padded(channels) + np.arange(2 if tangent is None else 7)])
+
+
+def _particle_tasks(count: int) -> list[tuple[int, int]]:
+    threads = torch.get_num_threads()
+    tasks = threads * math.ceil(count / (threads * _TASK_PARTICLES))
+    return list(pairwise(np.linspace(0, count, tasks + 1).astype(int).tolist()))
+
+
+def _rings(batch: Batch, oversampling: int) -> list[tuple[int, int]]:
+    """Ranges of pixels so wide that a ring and the next but one share no voxel.
+
+    Threads then write into one grid with no locks and no private copies, and in a fixed order.
+    """
+    threads, count = torch.get_num_threads(), batch.pixel_count
+    if threads == 1:
+        return [(0, count)]
+    u, v = batch.plane.numpy().transpose(2, 1, 0)
+    uu, vv, uv = (u * u).sum(0), (v * v).sum(0), (u * v).sum(0)
+    middle, spread = (uu + vv) / 2, np.hypot((uu - vv) / 2, uv)
+    least, most = np.sqrt(np.maximum(middle - spread, 0).min()), np.sqrt((middle + spread).max())
+    radius = np.hypot(*batch.pixels.numpy())
+    reach = most * np.maximum.accumulate(radius) + 2 * math.sqrt(3) / oversampling  # of pixels up to here
+    floor = least * np.minimum.accumulate(radius[::-1])[::-1]  # of pixels from here on
+    step = max(math.ceil(count / (2 * threads)), 1) if count < 8 * loops.RING else math.ceil(count / (4 * threads))
+    edges = [0, min(step, count)]
+    while edges[-1] < count:
+        clear = int(np.searchsorted(floor, reach[edges[-1] - 1]))
+        edges.append(min(max(edges[-1] + step, clear), count))
+    return list(pairwise(edges))

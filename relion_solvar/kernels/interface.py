@@ -1,0 +1,94 @@
+"""What every kernel computes.
+
+For one particle, take these *columns*, each a complex vector over the Fourier pixels of a half disc:
+
+    0 .. c-1     the slices of the c volumes, times the transfer function
+    c            the image, shifted
+    c + 1        the transfer function
+    c + 2, 3     with a tangent: derivatives of the prediction by the x and y shift, per box width
+    c + 4, 5, 6  with a tangent: its derivatives by a turn about the map's x, y and z axis, per radian
+
+The prediction is the sum of the slices, weighted by `tangent`. Every quantity that the solver needs is
+an inner product of columns, and every gradient is the back-projection of a weighted sum of them. A
+kernel therefore needs no (particles x volumes x pixels) tensor and knows nothing of the objective.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from relion_solvar.kernels import gridding
+from relion_solvar.kernels.gridding import Grid
+
+# Positions of the columns that follow the slices.
+IMAGE = 0
+TRANSFER = 1
+SHIFT = slice(2, 4)
+TURN = slice(4, 7)
+
+
+def column_count(channels: int, tangent: Tensor | None) -> int:
+    return channels + (2 if tangent is None else 7)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """n views of m stored images, over the first p of their stored pixels. All tensors are contiguous."""
+
+    data: Tensor  # (m, 3, >= p) float16: real part, imaginary part, transfer function
+    rows: Tensor  # (n,) int64 index into `data`
+    plane: Tensor  # (n, 3, 2) float32: pixel (kx, ky) samples the map at plane @ (kx, ky), in shells, (x, y, z)
+    shift: Tensor  # (n, 2) float32, in box widths: the image is multiplied by exp(-2 pi i k . shift)
+    group: Tensor  # (n,) int64 index into `gain`
+    gain: Tensor  # (groups, p) float32 factor on image and transfer function; 0 wherever a pixel leaves the grid
+    pixels: Tensor  # (2, p) float32 kx and ky, in order of shell
+
+    def __len__(self) -> int:
+        return self.rows.shape[0]
+
+    @property
+    def pixel_count(self) -> int:
+        return self.pixels.shape[1]
+
+    def part(self, part: slice) -> "Batch":
+        return replace(
+            self, rows=self.rows[part], plane=self.plane[part], shift=self.shift[part], group=self.group[part]
+        )
+
+
+class Kernel(ABC):
+    """`tangent` is (n, c) float32 or None. K is `column_count`. Where `grid` is None, c is 0."""
+
+    name: str
+
+    def __init__(self, nearest: bool = False) -> None:
+        self.nearest = nearest
+
+    def zeros(self, channels: int, box: int, device: torch.device, oversampling: int = 2) -> Grid:
+        """An empty grid to back-project into."""
+        return gridding.zeros(channels, box, oversampling, device)
+
+    def embed(self, volumes: Tensor, oversampling: int = 2) -> Grid:
+        """Prepare (c, b, b, b) real volumes for slicing."""
+        return gridding.embed(volumes, oversampling, self.nearest)
+
+    def extract(self, grid: Grid) -> Tensor:
+        """The adjoint of `embed`: (c, b, b, b) real volumes. Overwrites the grid."""
+        return gridding.extract(grid, self.nearest)
+
+    @abstractmethod
+    def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
+        """(n, K, K) real parts of the columns' inner products."""
+
+    @abstractmethod
+    def combine(self, grid: Grid, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> Tensor:
+        """(n, p) complex sums of the columns, weighted by `mix` (n, K)."""
+
+    @abstractmethod
+    def spread(self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> None:
+        """Add to channel j of `out` the back-projection of transfer * (columns @ mix[:, :, j]).
+
+        `mix` is (n, K, out.channels). The two grids may differ in box, but not in oversampling.
+        """

@@ -1,0 +1,72 @@
+"""Exact slices through the non-uniform FFT: FINUFFT on the CPU, cuFINUFFT on CUDA."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.kernels.gridding import Grid
+from relion_solvar.kernels.reference import TorchKernel
+
+_TOLERANCE = 1e-4
+
+
+def library(device: torch.device) -> Any:
+    """The NUFFT library for a device."""
+    if device.type == "cpu":
+        import finufft
+
+        return finufft
+    try:
+        import cufinufft
+    except ImportError as error:
+        raise SolvarError(
+            "--projector nufft on a GPU needs cuFINUFFT, which is not installed. "
+            "Install relion_solvar with its 'cuda' extra, or use --projector trilinear or --gpu no."
+        ) from error
+    return cufinufft
+
+
+class NufftKernel(TorchKernel):
+    """Its grids hold the volumes themselves, as (c, b, b, b) complex numbers."""
+
+    name = "nufft"
+
+    def zeros(self, channels: int, box: int, device: torch.device, oversampling: int = 2) -> Grid:
+        return self.embed(torch.zeros((channels, box, box, box), device=device))
+
+    def embed(self, volumes: Tensor, oversampling: int = 2) -> Grid:
+        channels, box = volumes.shape[:2]
+        return Grid((volumes / box**3).to(torch.complex64).contiguous(), channels, box, 1)
+
+    def extract(self, grid: Grid) -> Tensor:
+        return grid.values.real / grid.box**3
+
+    def sample(self, grid: Grid, points: Tensor) -> Tensor:
+        values = _transform("nufft3d2", points, grid.box, grid.values, isign=-1)
+        return values.reshape(-1, *points.shape[:2]).permute(1, 2, 0)
+
+    def slope(self, grid: Grid, points: Tensor, tangent: Tensor) -> Tensor:
+        x = (torch.arange(grid.box, device=points.device) - grid.box // 2) * (-2j * math.pi / grid.box)
+        slopes = [
+            self.sample(Grid(grid.values * x.reshape(shape), grid.channels, grid.box, 1), points)
+            for shape in ((1, 1, -1), (1, -1, 1), (-1, 1, 1))
+        ]
+        return torch.stack([(slope * tangent[:, None]).sum(2) for slope in slopes], -1)
+
+    def deposit(self, out: Grid, points: Tensor, values: Tensor) -> None:
+        strengths = values.flatten(0, 1).T.contiguous()
+        out.values.add_(_transform("nufft3d1", points, out.box, strengths, (out.box,) * 3, isign=1))
+
+
+def _transform(name: str, points: Tensor, box: int, data: Tensor, *arguments: Any, isign: int) -> Tensor:
+    """Call the library at (n, p, 3) points, given in shells and (x, y, z) order."""
+    zyx = (points.flatten(0, 1).T.flip(0) * (2 * math.pi / box)).contiguous()
+    function = getattr(library(points.device), name)
+    if points.device.type != "cpu":
+        return function(*zyx, data, *arguments, isign=isign, eps=_TOLERANCE)
+    threads = torch.get_num_threads()
+    result = function(*zyx.numpy(), data.numpy(), *arguments, isign=isign, eps=_TOLERANCE, nthreads=threads)
+    return torch.from_numpy(result)

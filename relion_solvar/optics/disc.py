@@ -1,0 +1,48 @@
+"""The half disc of Fourier pixels that carries all of a real image, in order of shell."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@cache
+def disc_pixels(band: int) -> np.ndarray:
+    """(2, p) kx and ky of shells 0 to `band`, sorted by shell and then by angle. A smaller band is a prefix."""
+    ky, kx = np.mgrid[-band : band + 1, : band + 1]
+    shell = np.rint(np.hypot(kx, ky))
+    keep = (shell <= band) & ((kx > 0) | (ky >= 0))
+    kx, ky, shell = kx[keep], ky[keep], shell[keep]
+    order = np.lexsort((np.arctan2(ky, kx), shell))
+    return np.stack([kx[order], ky[order]])
+
+
+def pixel_count(band: int) -> int:
+    return disc_pixels(band).shape[1]
+
+
+def to_disc(images: Tensor, band: int) -> Tensor:
+    """(n, L, L) images, centred on L // 2, to (n, p) orthonormal Fourier pixels. Zero from their Nyquist on."""
+    box = images.shape[-1]
+    kx, ky = torch.as_tensor(disc_pixels(band), device=images.device)
+    spectrum = torch.fft.rfft2(images, norm="ortho").flatten(1)
+    values = spectrum.index_select(1, ky % box * (box // 2 + 1) + kx.clamp(max=box // 2))
+    angle = ((kx + ky) * (box // 2) % box) * (2 * torch.pi / box)
+    return values * torch.polar(inside_nyquist(kx, ky, box).float(), angle)
+
+
+def from_disc(values: Tensor, band: int, box: int) -> Tensor:
+    """The inverse of `to_disc`, for `band` < box / 2: (n, p) pixels to (n, box, box) images."""
+    kx, ky = torch.as_tensor(disc_pixels(band), device=values.device)
+    angle = ((kx + ky) * (box // 2) % box) * (-2 * torch.pi / box)
+    width = box // 2 + 1
+    spectrum = values.new_zeros((len(values), box * width))
+    # The inverse transform keeps the Hermitian part of column kx = 0, of which only one side is set.
+    weight = torch.where((kx == 0) & (ky > 0), 2.0, 1.0)
+    spectrum.index_copy_(1, ky % box * width + kx, values * torch.polar(weight, angle))
+    return torch.fft.irfft2(spectrum.reshape(-1, box, width), s=(box, box), norm="ortho")
+
+
+def inside_nyquist(kx: Tensor, ky: Tensor, box: int) -> Tensor:
+    return kx**2 + ky**2 < ((box - 1) // 2 + 0.5) ** 2

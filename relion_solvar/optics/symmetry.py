@@ -1,0 +1,51 @@
+"""Point groups in RELION's names and orientations."""
+
+import math
+import re
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from relion_solvar.errors import SolvarError
+
+_GOLDEN = (1 + math.sqrt(5)) / 2
+_MAX_FOLD = 99
+_Axis = tuple[int, tuple[float, float, float]]  # fold, direction
+_I2: list[_Axis] = [(2, (0, 0, 1)), (5, (1, 0, _GOLDEN)), (3, (0, 1, _GOLDEN**2))]
+_GENERATORS: dict[str, list[_Axis]] = {
+    "T": [(3, (0, 0, 1)), (2, (0, math.sqrt(2), 1))],
+    "O": [(3, (1, 1, 1)), (4, (0, 0, 1))],
+    **dict.fromkeys(("I", "I1", "I2", "I3", "I4"), _I2),
+}
+# The other icosahedral settings are I2 turned about y, by these angles in radians.
+_SETTINGS = {"I1": math.pi / 2, "I3": -math.atan(1 / _GOLDEN), "I4": math.atan(1 / _GOLDEN)}
+
+
+def symmetry_operators(name: str) -> np.ndarray:
+    """(g, 3, 3) rotations of the map onto itself, the identity first."""
+    name = name.strip().upper()
+    setting = Rotation.from_rotvec([0, _SETTINGS.get(name, 0.0), 0])
+    generators = [
+        Rotation.from_rotvec(setting.apply(axis) / np.linalg.norm(axis) * 2 * math.pi / fold).as_matrix()
+        for fold, axis in _axes(name)
+    ]
+    group = [np.eye(3)]
+    for member in group:
+        for generator in generators:
+            product = generator @ member
+            if np.abs(np.array(group) - product).max(axis=(1, 2)).min() > 1e-6:
+                group.append(product)
+    return np.array(group)
+
+
+def _axes(name: str) -> list[_Axis]:
+    if name in _GENERATORS:
+        return _GENERATORS[name]
+    match = re.fullmatch(r"([CD])([0-9]{1,3})", name)
+    if not match or not 1 <= int(match[2]) <= _MAX_FOLD:
+        raise SolvarError(
+            f"--sym {name} is not a supported point group. "
+            f"Give Cn or Dn (n up to {_MAX_FOLD}), T, O, I, I1, I2, I3 or I4, as in Refine3D."
+        )
+    main: _Axis = (int(match[2]), (0, 0, 1))
+    return [main] if match[1] == "C" else [main, (2, (1, 0, 0))]
