@@ -9,7 +9,6 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
 from types import NoneType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
@@ -134,7 +133,6 @@ class Flag:
         return SolvarError(f"--{self.name} takes {wanted}, {found}.")
 
 
-@cache
 def flags_of(options_class: type) -> dict[str, Flag]:
     """The flags of an options dataclass by name, in the order of declaration."""
     hints = get_type_hints(options_class)

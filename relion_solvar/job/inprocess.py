@@ -62,7 +62,7 @@ def _limited_threads(threads: int) -> Iterator[None]:
     try:
         with threadpool_limits(threads):
             torch.set_num_threads(threads)
-            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+            numba.set_num_threads(min(threads, numba_threads))
             yield
     finally:
         torch.set_num_threads(torch_threads)

@@ -101,7 +101,8 @@ class _Watcher(threading.Thread):
 
     def _await_end(self) -> int | None:
         """The exit code to leave with, or None if the supervisor has died."""
-        while self._link not in select.select([self._link, self._signals], [], [])[0]:
+        link = self._link.fileno()
+        while link not in select.select([link, self._signals], [], [])[0]:
             if (number := os.read(self._signals, 1)[0]) in self._stop_signals:
                 self._link.send(signal=number)
                 return Exit.after(failures.signalled(number)).value

@@ -1,0 +1,133 @@
+"""The main job as a job type of the CCP-EM pipeliner, and so of Doppio.
+
+The pipeliner makes an instance of every job type just to list them, so nothing numerical is imported here.
+"""
+
+import os
+import sysconfig
+from itertools import count, takewhile
+from pathlib import Path
+
+from pipeliner.external_program_utils import ExternalProgram
+from pipeliner.job_options import (
+    BooleanJobOption,
+    FileDescription,
+    InputNodeJobOption,
+    JobOption,
+    JobOptionValidationResult,
+    MultipleChoiceJobOption,
+    StringJobOption,
+)
+from pipeliner.pipeliner_job import PipelinerCommand, PipelinerJob
+
+from relion_solvar import __version__
+from relion_solvar.errors import SolvarError
+from relion_solvar.job import names
+from relion_solvar.job.commands import MAIN
+from relion_solvar.job.flags import REQUIRED, Flag, flags_of
+from relion_solvar.job.nodes import NodeKind
+from relion_solvar.job.options import CommonOptions, Options
+
+_INPUTS = {
+    "in_parts": ("Input particles", NodeKind.PARTICLES),
+    "in_mask": ("Solvent mask", NodeKind.MASK),
+    "in_3dref": ("Reference map", NodeKind.MAP),
+    "focus_mask": ("Focus mask", NodeKind.MASK),
+}
+_USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym")
+# The pipeliner supplies the first two, and would take a dry run for a job that lost its outputs.
+_FORM = {name: flag for name, flag in flags_of(Options).items() if name not in ("o", "j", "dry_run")}
+
+
+class SolvarJob(PipelinerJob):
+    PROCESS_NAME = "relion_solvar.heterogeneity"
+    OUT_DIR = "Solvar"
+    CATEGORY_LABEL = "Continuous Heterogeneity"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.can_continue = True
+        self.jobinfo.display_name = "SOLVAR variability analysis"
+        self.jobinfo.version = __version__
+        self.jobinfo.short_desc = MAIN.summary
+        self.jobinfo.long_desc = (
+            "Fits a low-rank covariance to refined particles, in two independent halves. Writes each particle's "
+            "latent coordinates and refined pose, the components, and half-maps of each state for post-processing."
+        )
+        self.jobinfo.programs = [ExternalProgram(_executable(), "relion_solvar", [_executable(), "--version"])]
+        for name in dict.fromkeys((*_USUAL, *_FORM)):
+            self.joboptions[name] = _job_option(_FORM[name])
+        self.get_runtab_options(threads=True, addtl_args=True)
+
+    def additional_joboption_validation(self) -> list[JobOptionValidationResult]:
+        given = self._given()
+        try:
+            Options.resolve({"o": self.OUT_DIR, **given})
+        except SolvarError as error:
+            named = [name for name in _FORM if str(error).startswith(f"--{name} ")] or ["in_parts"]
+            return [JobOptionValidationResult("error", [self.joboptions[name] for name in named], str(error))]
+        return []
+
+    def get_commands(self) -> list[PipelinerCommand]:
+        flags = {"o": self.output_dir, **self._given(), "j": str(self.get_nr_threads())}
+        words = [word for name, value in flags.items() for word in (f"--{name}", value)]
+        return [PipelinerCommand([_executable(), *words, *self.parse_additional_args()], relion_control=True)]
+
+    def create_output_nodes(self) -> None:
+        self._add(names.DATA, NodeKind.PARTICLES)
+        self._add(names.CONSENSUS, NodeKind.MAP)
+        self._add(names.consensus_half(1), NodeKind.HALF_MAP)
+        self._add(names.MASK, NodeKind.MASK)
+        self._add(names.PDF, NodeKind.PDF)
+
+    def create_post_run_output_nodes(self) -> None:
+        """The outputs whose number the job decides."""
+
+        def exists(name: str) -> bool:
+            return Path(self.output_dir, name).is_file()
+
+        for state in takewhile(lambda state: exists(names.state_map(state)), count(1)):
+            self._add(names.state_map(state), NodeKind.MAP)
+            self._add(names.state_half(state, 1), NodeKind.HALF_MAP)
+            self._add(names.state_particles(state), NodeKind.PARTICLES)
+        for component in takewhile(exists, map(names.component, count(1))):
+            self._add(component, NodeKind.MAP)
+        for name, kind in ((names.VARIANCE, NodeKind.MAP), (names.CLEANED, NodeKind.PARTICLES)):
+            if exists(name):
+                self._add(name, kind)
+
+    def _add(self, name: str, kind: NodeKind) -> None:
+        node_type, _, *keywords = kind.label.split(".")
+        self.add_output_node(name, node_type, [*keywords, "solvar"])
+
+    def _given(self) -> dict[str, str]:
+        """Only what differs from the defaults, so that a default can still give way to another choice."""
+        given = {}
+        for name, flag in _FORM.items():
+            option = self.joboptions[name]
+            text = flag.show(option.get_boolean()) if isinstance(option, BooleanJobOption) else option.get_string()
+            if text and text != flag.show(flag.default):
+                given[name] = text
+        return given
+
+
+def _executable() -> str:
+    beside = Path(sysconfig.get_path("scripts"), "relion_solvar")
+    return os.environ.get("RELION_SOLVAR_EXECUTABLE") or (str(beside) if beside.exists() else "relion_solvar")
+
+
+def _job_option(flag: Flag) -> JobOption:
+    is_about_machine = flag.name in ("processes", *flags_of(CommonOptions))
+    group = "Main" if flag.name in _USUAL else "Compute options" if is_about_machine else "Advanced options"
+    title = _INPUTS[flag.name][0] if flag.name in _INPUTS else flag.name.replace("_", " ").capitalize()
+    shared: dict = {"label": f"{title}:", "help_text": f"{flag.help}.", "in_continue": True, "jobop_group": group}
+    if flag.name in _INPUTS:
+        node_type, extension, *_ = _INPUTS[flag.name][1].label.split(".")
+        pattern = FileDescription(title, [f".{extension}"])
+        return InputNodeJobOption(node_type=node_type, pattern=pattern, is_required=flag.default is REQUIRED, **shared)
+    if flag.kind is bool and not flag.optional:
+        return BooleanJobOption(default_value=flag.default, **shared)
+    if flag.choices or flag.kind is bool:
+        choices = list(flag.choices or (flag.unset, "yes", "no"))
+        return MultipleChoiceJobOption(choices=choices, default_value=flag.show(flag.default), **shared)
+    return StringJobOption(default_value="" if flag.kind is Path else flag.show(flag.default), **shared)
