@@ -100,12 +100,10 @@ class Flag:
 
     def _read_one(self, given: Any) -> Any:
         text = "" if given is None else str(given).strip()
-        if not text or not text.isprintable() and self.kind is not Path or "\0" in text:
-            raise self._refusal(text)
-        if isinstance(given, list | tuple | dict):
+        if not text or "\0" in text or isinstance(given, list | tuple | dict):
             raise self._refusal(text)
         if self.kind is Path:
-            return given if isinstance(given, Path) else Path(os.path.expanduser(text))
+            return given if isinstance(given, Path) else to_path(text)
         if self.kind is bool or self.choices:
             words: Mapping[str, Any] = {word.lower(): word for word in self.choices} or _TRUTH
             if text.lower() not in words:
@@ -154,6 +152,15 @@ def _flag(field: dataclasses.Field, hint: Any) -> Flag:
 def to_plain(options: Any) -> dict[str, Any]:
     """Every option by name, as YAML and JSON can hold it."""
     return {name: flag.plain(getattr(options, name)) for name, flag in flags_of(type(options)).items()}
+
+
+def to_path(text: str) -> Path:
+    """A name that the locale cannot spell, as from an options file under a queue's bare locale, is taken as UTF-8."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        text = os.fsdecode(text.encode("utf-8", "surrogateescape"))
+    return Path(os.path.expanduser(text))
 
 
 def canonical(name: str) -> str:

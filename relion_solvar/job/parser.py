@@ -1,6 +1,5 @@
 """From a command line, as RELION's GUI builds it, to options."""
 
-import os
 from collections.abc import Sequence
 from contextlib import suppress
 from difflib import get_close_matches
@@ -10,7 +9,7 @@ from typing import Any
 from relion_solvar.errors import SolvarError
 from relion_solvar.job.commands import FOLLOW_UPS, TOOLS, Command
 from relion_solvar.job.config import read_config
-from relion_solvar.job.flags import Flag, canonical, flags_of, unknown_option
+from relion_solvar.job.flags import Flag, canonical, flags_of, to_path, unknown_option
 from relion_solvar.job.options import CommonOptions
 
 # The External tab has a box for each of these, whether or not the program has a use for it.
@@ -35,11 +34,12 @@ def output_directory(argv: Sequence[str]) -> Path | None:
     """Where the markers go. Found without judging the other flags, because their errors need a marker too."""
     flags = split_flags(argv)
     found = {name: flags[name][-1][0].strip() for name in flags if flags[name][-1]}
-    directory = found.get("o") or found.get("pipeline_control")
+    directory = found.get("o")
     if not directory and "config" in found:
         with suppress(SolvarError, ImportError):
-            directory = read_config(Path(found["config"])).get("o")
-    return Path(os.path.expanduser(directory)) if directory and isinstance(directory, str) else None
+            directory = read_config(to_path(found["config"])).get("o")
+    directory = directory or found.get("pipeline_control")
+    return to_path(directory) if directory and isinstance(directory, str) else None
 
 
 def parse(command: Command, argv: Sequence[str]) -> tuple[CommonOptions, list[str]]:
@@ -90,11 +90,11 @@ def _single(name: str, occurrences: list[list[str]]) -> str:
 
 
 def _from_config(command: Command, name: str) -> dict[str, Any]:
-    path = Path(os.path.expanduser(name))
+    path = to_path(name)
     given = read_config(path)
     flags = flags_of(command.options_class)
     try:
-        if (job := str(given.pop("job", command.name)).lower()) != command.name:
+        if (job := str(given.pop("job", "") or command.name).lower()) != command.name:
             raise SolvarError(f"These are options of the {job} job, not of the {command.name} job.")
         for key in given:
             if key not in flags:
