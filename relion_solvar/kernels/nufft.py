@@ -1,5 +1,6 @@
 """Exact slices through the non-uniform FFT: FINUFFT on the CPU, cuFINUFFT on CUDA."""
 
+import importlib
 import math
 from typing import Any
 
@@ -16,17 +17,13 @@ _TOLERANCE = 1e-4
 def library(device: torch.device) -> Any:
     """The NUFFT library for a device."""
     if device.type == "cpu":
-        import finufft
-
-        return finufft
+        name, remedy = "finufft", "Install it with 'pip install finufft', or use --projector trilinear."
+    else:
+        name, remedy = "cufinufft", "Install relion_solvar's 'cuda' extra, or use --projector trilinear or --gpu no."
     try:
-        import cufinufft
-    except ImportError as error:
-        raise SolvarError(
-            "--projector nufft on a GPU needs cuFINUFFT, which is not installed. "
-            "Install relion_solvar with its 'cuda' extra, or use --projector trilinear or --gpu no."
-        ) from error
-    return cufinufft
+        return importlib.import_module(name)
+    except (ImportError, OSError) as error:
+        raise SolvarError(f"--projector nufft needs {name}, which cannot be loaded ({error}). {remedy}") from error
 
 
 class NufftKernel(TorchKernel):
