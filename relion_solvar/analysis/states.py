@@ -51,8 +51,8 @@ def find_states(
     found = int(classes.max()) + 1
     if count is None:
         count = found if found > 1 else min(total, _continuum_count(total))
-    # A trace of the measurement orders particles to which the mixture gives one and the same latent.
-    points = (expected + 0.01 * latents) * scale
+    # The mixture draws particles into lumps at its pieces. Some of the plain posterior lets states divide those evenly.
+    points = (0.8 * expected + 0.2 * latents) * scale
     labels = _subdivide(points, classes, count, seed) if count >= found else kmeans(points, count, seed)
 
     distinct = found > 1 and count <= found
