@@ -1,0 +1,35 @@
+"""A series of maps as a GIF."""
+
+from pathlib import Path
+
+import numpy as np
+
+from relion_solvar.io.atomic import atomic_path
+from relion_solvar.report.pictures import VIEWS, projections, tint, to_unit
+
+TILE_PIXELS = 256
+FRAME_MILLISECONDS = 100
+
+
+def write_gif(path: Path, mean: np.ndarray, components: np.ndarray, latents: np.ndarray) -> None:
+    """Play the maps at `latents` (frames, r) back and forth: three projections, and below them the change from `mean`.
+
+    `mean` is (b, b, b) and `components` is (r, b, b, b).
+    """
+    from PIL import Image, ImageDraw
+
+    base = np.hstack(list(projections(mean)))
+    changes = np.concatenate(list(np.tensordot(latents, projections(components), 1).swapaxes(0, 1)), axis=2)
+    frames = []
+    for number, (view, change) in enumerate(zip(to_unit(base + changes), to_unit(changes), strict=True), 1):
+        colours = np.vstack([view.clip(0, 1)[..., None].repeat(3, axis=2), tint(change, to_unit(base))])
+        image = Image.fromarray((255 * colours).astype(np.uint8))
+        image = image.resize((3 * TILE_PIXELS, 2 * TILE_PIXELS), Image.Resampling.BICUBIC)
+        pen = ImageDraw.Draw(image)
+        for column, name in enumerate(VIEWS):
+            pen.text((column * TILE_PIXELS + 6, 4), name, fill="white")
+        pen.text((6, TILE_PIXELS + 4), f"Frame {number} of {len(latents)}. Red: above the mean. Blue: below.", "black")
+        frames.append(image.quantize(method=Image.Quantize.MAXCOVERAGE))
+    with atomic_path(path) as partial:
+        following = frames[1:] + frames[-2:0:-1]
+        frames[0].save(partial, "GIF", save_all=True, append_images=following, duration=FRAME_MILLISECONDS, loop=0)

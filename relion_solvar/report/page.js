@@ -1,0 +1,44 @@
+// The data, the helpers that scatter.js and maps.js share, and the page's text.
+// Text is only ever appended as text nodes, never parsed as markup.
+"use strict";
+
+const byId = (id) => document.getElementById(id);
+const report = JSON.parse(byId("data").textContent);
+
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+function unpack(text) {
+  const raw = atob(text);
+  const bytes = new Uint8Array(raw.length);
+  for (let i = 0; i < raw.length; i++) bytes[i] = raw.charCodeAt(i);
+  return new Float32Array(bytes.buffer);
+}
+
+function fillChoices(id, labels, onChange) {
+  byId(id).append(...labels.map((label, index) => new Option(label, index)));
+  byId(id).addEventListener("change", onChange);
+}
+
+function swatch(colour) {
+  const dot = element("i", { className: "swatch" });
+  dot.style.background = colour;
+  return dot;
+}
+
+const paletteColour = (index) => report.palette[index % report.palette.length];
+
+document.title = `relion_solvar ${report.job}`;
+byId("job").append(report.job);
+for (const line of report.verdict) {
+  byId("verdict").append(element("p", { className: line.startsWith("Warning:") ? "warning" : "" }, line));
+}
+report.components.forEach((row, index) => {
+  byId("component-table").append(element("tr", {}, ...row.map((cell) => element(index ? "td" : "th", {}, cell))));
+});
+for (const step of report.steps) {
+  byId("steps").append(element("p", {}, `${step.purpose}:`), element("pre", {}, step.command));
+}

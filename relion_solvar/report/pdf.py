@@ -1,0 +1,36 @@
+"""logfile.pdf: the verdict, then the evidence for it."""
+
+import logging
+import warnings
+from pathlib import Path
+
+from relion_solvar.io.atomic import atomic_path
+from relion_solvar.report.summary import Summary
+
+
+def write_pdf(path: Path, summary: Summary) -> None:
+    """Write the PDF, whole or not at all. Equal results give equal bytes."""
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # announces its cache on stderr
+
+    from matplotlib import style
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    from relion_solvar.report import pdf_model, pdf_particles, pdf_text
+    from relion_solvar.report.pdf_layout import STYLE
+
+    sections = (
+        pdf_text.verdict_pages,
+        pdf_model.evidence_pages,
+        pdf_particles.latent_pages,
+        pdf_model.slice_pages,
+        pdf_particles.state_pages,
+        pdf_particles.pose_pages,
+        pdf_model.convergence_pages,
+    )
+    metadata = {"Title": "relion_solvar", "CreationDate": None}
+    with style.context(["default", STYLE]), warnings.catch_warnings(), atomic_path(path) as partial:
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's file name
+        with PdfPages(partial, metadata=metadata) as document:
+            for section in sections:
+                for figure in section(summary):
+                    document.savefig(figure)

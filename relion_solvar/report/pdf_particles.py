@@ -1,0 +1,132 @@
+"""The PDF's pages on the particles: their latents, their states and their poses."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+
+from relion_solvar.analysis.density import deconvolve
+from relion_solvar.analysis.kmeans import cluster_means
+from relion_solvar.analysis.posterior import sample_rows
+from relion_solvar.report.pdf_layout import BLUE, GREY, RED, count_along_x, new_page, panels, plot_fsc
+from relion_solvar.report.pictures import colour
+from relion_solvar.report.summary import Summary, poses_changed
+
+MOST_POINTS = 10_000
+MOST_NUMBERED = 40
+BINS = 60
+
+
+def latent_pages(summary: Summary) -> Iterator[Figure]:
+    fit, states = summary.fit, summary.states
+    if not fit.rank:
+        return
+    figure = new_page(
+        "Where do the particles lie?",
+        "Colours and numbers are states. Noise blurs each particle's latent and pulls it towards zero; the density of "
+        "conformations has that taken out. In the UMAP, sizes, distances and small gaps mean nothing.",
+    )
+    used = np.flatnonzero(fit.used)
+    rows = used[sample_rows(len(used), MOST_POINTS, seed=0)]
+    latents, labels = fit.latents[rows], states.labels[rows]
+    density = deconvolve(latents, fit.latent_covariance[rows], np.arange(min(2, fit.rank)), seed=0)
+    reach = 1.1 * max(2.0, np.percentile(np.abs(latents[:, :2]), 99.5))
+    side = np.linspace(-reach, reach, 100)
+    names = [f"Latent {j + 1} (s.d.)" for j in range(fit.rank)]
+
+    if fit.rank == 1:
+        measured, deconvolved = panels(figure, 1, 2)
+        members = [latents[labels == state, 0] for state in range(len(summary.sizes))]
+        colours = [colour(state) for state in range(len(members))]
+        measured.hist(members, BINS, range=(-reach, reach), stacked=True, histtype="stepfilled", color=colours)
+        measured.set(title="Particles", xlabel=names[0], ylabel=f"Particles, of {len(rows):,}")
+        _number_states(measured, np.column_stack([states.centres, np.full(len(members), measured.get_ylim()[1] / 20)]))
+        deconvolved.fill_between(side, density.at(side[:, None]), color=BLUE)
+        deconvolved.set(title="Density of conformations", xlabel=names[0], ylabel="Probability per s.d.")
+        yield figure
+        return
+
+    pairs = {2: [(0, 1)], 3: [(0, 1), (0, 2)]}.get(fit.rank, [(0, 1), (0, 2), (1, 2), (0, 3)])
+    layout = {2: (1, 3), 3: (2, 2)}.get(fit.rank, (2, 3))
+    first, deconvolved, umap, *others = panels(figure, *layout)
+    for axes, (a, b) in zip([first, *others], pairs, strict=True):
+        _scatter(axes, latents[:, [a, b]], labels, states.centres[:, [a, b]])
+        axes.set(title="Particles", xlabel=names[a], ylabel=names[b])
+    height = density.at(np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)).reshape(len(side), -1)
+    extent = (-reach, reach, -reach, reach)
+    deconvolved.imshow(height, "Blues", origin="lower", extent=extent, aspect="auto", vmin=0, interpolation="none")
+    deconvolved.set(title="Density of conformations (darker is higher)", xlabel=names[0], ylabel=names[1])
+    first.set(xlim=extent[:2], ylim=extent[2:])
+    _scatter(umap, states.umap[rows], labels, cluster_means(states.umap, states.labels))
+    umap.set(title="UMAP of all latents", xlabel="UMAP 1", ylabel="UMAP 2", xticks=[], yticks=[])
+    for axes in figure.axes if fit.rank == 2 else ():
+        axes.set_box_aspect(1)
+    yield figure
+
+
+def _scatter(axes: Axes, points: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> None:
+    colours = to_rgba_array([colour(state) for state in range(len(centres))], alpha=0.6)
+    size = 2 if len(points) > 2000 else 10
+    axes.scatter(points[:, 0], points[:, 1], s=size, c=colours[labels], linewidths=0, rasterized=True)
+    _number_states(axes, centres)
+
+
+def _number_states(axes: Axes, centres: np.ndarray) -> None:
+    for state, (x, y) in enumerate(centres if len(centres) <= MOST_NUMBERED else ()):
+        badge = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": colour(state), "alpha": 0.9}
+        axes.annotate(str(state + 1), (x, y), ha="center", va="center", size=8, bbox=badge)
+
+
+def state_pages(summary: Summary) -> Iterator[Figure]:
+    fit, states, count = summary.fit, summary.states, len(summary.sizes)
+    figure = new_page(
+        "How good are the states' maps?",
+        "Masked FSC between independent half-maps; the dashed lines are the consensus. A state's map borrows from "
+        "other states where the molecule is rigid, so the part that moves is resolved less well than the whole.",
+    )
+    grid = figure.add_gridspec(2, 2, left=0.07, right=0.94, bottom=0.08, top=0.84, wspace=0.2, hspace=0.36)
+    fsc, sizes, resolutions = (figure.add_subplot(place) for place in (grid[:, 0], grid[0, 1], grid[1, 1]))
+    width = fit.box * fit.pixel_size_angstrom
+    numbers, colours = np.arange(count) + 1, [colour(state) for state in range(count)]
+
+    plot_fsc(fsc, width, states.fsc, [str(number) for number in numbers])
+    fsc.plot(np.arange(1, len(states.consensus_fsc)) / width, states.consensus_fsc[1:], "k--", linewidth=1)
+    fsc.set_title("FSC of each state")
+    sizes.bar(numbers, summary.sizes, color=colours)
+    sizes.set(title="Size", ylabel="Particles")
+    resolutions.scatter(numbers, states.resolution_angstrom, c=colours)
+    resolutions.axhline(states.consensus_resolution_angstrom, color="black", linestyle="--", linewidth=1)
+    resolutions.set(title="Resolution at FSC 0.143", ylabel="Resolution (A)")
+    resolutions.set_ylim(0, 1.15 * resolutions.get_ylim()[1])
+    for axes in (sizes, resolutions):
+        count_along_x(axes, "State", count)
+    yield figure
+
+
+def pose_pages(summary: Summary) -> Iterator[Figure]:
+    fit = summary.fit
+    figure = new_page(
+        "What changed for each particle?",
+        "Outliers are red. Values beyond a plot's range are counted in its outermost bins.",
+    )
+    quantities = [
+        ("Change of angle", "Degrees from the input", fit.angle_change_degrees, poses_changed(fit)),
+        ("Change of origin", "Angstroms from the input", fit.shift_change_angstrom, poses_changed(fit)),
+        ("Contrast", "Scale relative to the mean map", fit.contrast, np.ptp(fit.contrast[fit.used]) > 0),
+        ("Outlier score", "Robust s.d.; large is bad", fit.outlier_score, True),
+    ]
+    flagged = fit.outlier[fit.used]
+    for axes, (title, label, column, varies) in zip(panels(figure, 2, 2), quantities, strict=True):
+        axes.set_title(title)
+        if not varies:
+            axes.text(0.5, 0.5, "Not refined", ha="center", color=GREY, size=12)
+            axes.set(xticks=[], yticks=[])
+            continue
+        values = column[fit.used].astype(float)
+        low, middle, high = np.percentile(values, [1, 50, 99])
+        values = values.clip(middle - 2 * (middle - low), middle + 2 * (high - middle))
+        axes.hist([values[~flagged], values[flagged]], BINS, stacked=True, histtype="stepfilled", color=[BLUE, RED])
+        axes.set(xlabel=label, ylabel="Particles")
+    yield figure

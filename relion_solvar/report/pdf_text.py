@@ -1,0 +1,65 @@
+"""The PDF's first page, which runs on to more if it must."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from relion_solvar.report.pdf_layout import MARGIN, PAGE_INCHES, RED, new_page, printable
+from relion_solvar.report.summary import Summary, component_table, next_steps, verdict
+
+TOP, BOTTOM = 0.91, 0.05
+LINE_POINTS = (1 - 2 * MARGIN) * PAGE_INCHES[0] * 72
+CHARACTER_WIDTH = 0.61  # of the font's size: that of the monospaced font, and ample for prose in the other
+MOST_TABLE_ROWS = 20
+
+
+@dataclass(frozen=True)
+class _Paragraph:
+    text: str
+    size: float = 10.5
+    space_before: float = 0.6  # lines
+    style: dict[str, Any] = field(default_factory=dict)
+
+
+def verdict_pages(summary: Summary) -> Iterator[Figure]:
+    figure, height = new_page("Verdict"), TOP
+    for paragraph in _paragraphs(summary):
+        leading = 1.35 * paragraph.size / 72 / PAGE_INCHES[1]
+        height -= paragraph.space_before * leading
+        columns = int(LINE_POINTS / (CHARACTER_WIDTH * paragraph.size))
+        for line in textwrap.wrap(printable(paragraph.text), columns, break_on_hyphens=False):
+            if height - leading < BOTTOM:
+                yield figure
+                figure, height = new_page("Verdict, continued"), TOP
+            height -= leading
+            figure.text(MARGIN, height, line, size=paragraph.size, **paragraph.style)
+    yield figure
+
+
+def _paragraphs(summary: Summary) -> Iterator[_Paragraph]:
+    fit, bold, typed = summary.fit, {"weight": "bold"}, {"family": "monospace"}
+    answer, *details = verdict(summary)
+    yield _Paragraph(answer, 12, 0, bold)
+    for text in (*details, *(f"Warning: {warning}" for warning in summary.warnings)):
+        yield _Paragraph(text, style={"color": RED} if text.startswith("Warning:") else {})
+    yield _Paragraph(
+        f"{summary.job_directory}: box {fit.box} at {fit.pixel_size_angstrom:.3f} A per pixel, working box "
+        f"{len(fit.mean)}, symmetry {fit.symmetry}. Resolutions are at FSC 0.143.",
+        style={"color": "#555555"},
+    )
+    if fit.rank:
+        table = component_table(fit)
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for number, row in enumerate(table[: MOST_TABLE_ROWS + 1]):
+            text = "   ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+            yield _Paragraph(text, 9, 0 if number else 1.5, typed if number else typed | bold)
+        if fit.rank > MOST_TABLE_ROWS:
+            yield _Paragraph("report.html lists the other components.", 9)
+    yield _Paragraph("Next", 12, 1.2, bold)
+    yield _Paragraph("Open report.html in a browser to play the components and to select particles with a lasso.")
+    for step in next_steps(summary):
+        yield _Paragraph(f"{step.purpose}:", space_before=0.4)
+        yield _Paragraph(step.command, 8, 0.1, typed)

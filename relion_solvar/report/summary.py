@@ -1,0 +1,218 @@
+"""What both reports show, and the verdict in plain words."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+
+import numpy as np
+
+from relion_solvar.analysis.confounds import Confound, find_confounds
+from relion_solvar.io.particles import ParticleSet
+from relion_solvar.io.results import Fit, States
+
+MANY_OUTLIERS = 0.1
+MOST_LISTED = 6
+
+_ADVICE = {
+    "defocus": "Check the CTF estimates (CtfRefine)",
+    "viewing direction": "Check the poses and the symmetry; states with different preferred views do this too",
+    "contrast": "Check for ice of varying thickness and for junk particles",
+    "optics group": "Check the groups' pixel sizes and aberrations; groups from different samples do this too",
+}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A finished job, with what is derived from it for display."""
+
+    fit: Fit
+    states: States
+    particles: ParticleSet
+    image_names: np.ndarray  # (n,) text
+    micrograph_names: np.ndarray | None  # (n,) text
+    job_directory: str  # as the user would type it in the project directory
+    warnings: tuple[str, ...]
+    confounds: tuple[Confound, ...]
+    sizes: np.ndarray  # (K,) particles in each state
+
+
+@dataclass(frozen=True)
+class Step:
+    """Something to do next, and the command that does it from the project directory."""
+
+    purpose: str
+    command: str
+
+
+def summarise(
+    fit: Fit,
+    states: States,
+    particles: ParticleSet,
+    image_names: Sequence[str] | np.ndarray,
+    micrograph_names: Sequence[str] | np.ndarray | None,
+    job_directory: str,
+    warnings: Sequence[str],
+) -> Summary:
+    """Gather a job's results. The names have one entry for each row of the input."""
+    rows = fit.used & ~fit.outlier
+    rows = rows if rows.any() else fit.used
+    confounds = find_confounds(
+        fit.latents[rows],
+        particles.defocus_angstrom[rows].mean(axis=1),
+        fit.euler_degrees[rows],
+        fit.contrast[rows],
+        particles.group[rows],
+    )
+    return Summary(
+        fit,
+        states,
+        particles,
+        np.asarray(image_names, object),
+        None if micrograph_names is None else np.asarray(micrograph_names, object),
+        job_directory,
+        tuple(warnings),
+        tuple(confounds),
+        np.bincount(states.labels, minlength=len(states.centres)),
+    )
+
+
+def verdict(summary: Summary) -> list[str]:
+    """Short paragraphs, the answer first. Those that call for caution start with "Warning:".
+
+    The job's own warnings are not among them.
+    """
+    return [*_variability(summary.fit), _states(summary), *_cautions(summary), _poses(summary.fit), _junk(summary.fit)]
+
+
+def next_steps(summary: Summary) -> list[Step]:
+    fit, count = summary.fit, len(summary.sizes)
+    steps = []
+    if count > 1 and fit.supported.any():
+        largest = int(summary.sizes.argmax()) + 1
+        steps.append(Step(f"Take the particles of state {largest}, the largest", select_state(summary, largest)))
+    if fit.supported.any():
+        path = f"--between 1 {count}" if count > 1 else "--component 1"
+        steps.append(Step("Make a movie of the change", follow_up(summary, "trajectory", "trajectory", path)))
+        finer = f"--states {min(2 * count, 999)}"
+        steps.append(Step("Make half-maps of more states", follow_up(summary, "reconstruct", "finer", finer)))
+    steps.append(Step("Leave out the outliers", follow_up(summary, "select", "clean", "--outliers drop")))
+    return steps
+
+
+def select_state(summary: Summary, number: int) -> str:
+    return follow_up(summary, "select", f"state{number:03d}", f"--state {number}")
+
+
+def follow_up(summary: Summary, command: str, output: str, flags: str) -> str:
+    """The shell command of a follow-up job that writes to a directory called `output`."""
+    directory = PurePath(summary.job_directory)
+    data = str(directory / "run_data.star")
+    data = shlex.quote(f"./{data}" if data.startswith("-") else data)
+    return f"relion_solvar {command} --in_parts {data} --o {shlex.quote(f'Solvar/{directory.name}_{output}/')} {flags}"
+
+
+def component_table(fit: Fit) -> list[list[str]]:
+    """A heading, then a row of text for each component."""
+    shares = fit.eigenvalues / max(fit.eigenvalues.sum(), np.finfo(float).tiny)
+    sigmas = np.sqrt(np.einsum("nii->ni", fit.latent_covariance)[fit.used].mean(axis=0))
+    heading = ["Component", "Share of variance", "Resolution", "Agreement", "Evidence", "Uncertainty", "Supported"]
+    return [heading] + [
+        [
+            str(j + 1),
+            f"{shares[j]:.1%}",
+            resolution(fit.component_resolution_angstrom[j]),
+            f"{fit.agreement[j]:.2f}",
+            f"{fit.evidence[j]:.1f} s.e.",
+            f"{sigmas[j]:.2f} s.d.",
+            "yes" if fit.supported[j] else "no",
+        ]
+        for j in range(fit.rank)
+    ]
+
+
+def resolution(angstrom: float) -> str:
+    return f"{angstrom:.1f} A" if np.isfinite(angstrom) and angstrom > 0 else "none"
+
+
+def _variability(fit: Fit) -> list[str]:
+    real = np.flatnonzero(fit.supported)
+    if not len(real):
+        return [
+            "No variability was found: no component appears in both half-sets."
+            if fit.rank or len(fit.rejected)
+            else "No variability is reported: the model has no components.",
+            "A change that is small or rare can hide in the noise. More particles or a focus mask may show it.",
+        ]
+    found = "1 component appears" if len(real) == 1 else f"{len(real)} components appear"
+    first = real[0]
+    return [
+        f"There is real variability: {found} in both half-sets, which were fitted independently.",
+        f"The strongest, component {first + 1}, holds {fit.eigenvalues[first] / fit.eigenvalues.sum():.0%} of the "
+        f"variance in the model. Its halves correlate at {fit.agreement[first]:.2f} and agree to "
+        f"{resolution(fit.component_resolution_angstrom[first])}.",
+    ]
+
+
+def _states(summary: Summary) -> str:
+    states, shares = summary.states, summary.sizes / summary.sizes.sum()
+    consensus = f"The consensus map reaches {resolution(states.consensus_resolution_angstrom)}."
+    if len(shares) == 1:
+        return f"All {summary.sizes[0]:,} particles form one state. {consensus}"
+    if not summary.fit.supported.any():
+        kind = f"The {len(shares)} states divide noise, so do not interpret their differences."
+    elif states.distinct:
+        kind = f"The particles fall into {len(shares)} distinct states, with gaps between them."
+    else:
+        kind = f"The {len(shares)} states are not separate classes: they divide a continuous spread of particles."
+    reach = _span(resolution(states.resolution_angstrom.min()), resolution(states.resolution_angstrom.max()))
+    size = _span(f"{shares.min():.1%}", f"{shares.max():.1%}")
+    return f"{kind} Each holds {size} of the particles, and its map reaches {reach}. {consensus}"
+
+
+def _cautions(summary: Summary) -> list[str]:
+    fit, lines = summary.fit, []
+    if not fit.supported.all():
+        lines.append(
+            f"Warning: the half-sets do not support {_listed('component', ~fit.supported)}, kept only because of "
+            "--rank. Treat this as noise."
+        )
+    lines += [
+        f"Warning: {confound.name} explains up to {confound.explained[confound.suspect].max():.0%} of the variance of "
+        f"{_listed('latent', confound.suspect)}, which may therefore show the imaging and not the molecule. "
+        f"{_ADVICE[confound.name]}."
+        for confound in summary.confounds
+        if confound.suspect.any()
+    ]
+    if fit.outlier[fit.used].mean() > MANY_OUTLIERS:
+        lines.append("Warning: many particles are outliers. Run the job again on run_data_cleaned.star.")
+    return lines
+
+
+def _poses(fit: Fit) -> str:
+    if not poses_changed(fit):
+        return "The poses are those of the input."
+    angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
+    return f"Refinement moved the poses by a median of {angle:.2f} degrees and {shift:.2f} A."
+
+
+def poses_changed(fit: Fit) -> bool:
+    """Whether any pose differs from the input's by more than rounding."""
+    return bool(fit.angle_change_degrees.max() > 1e-3 or fit.shift_change_angstrom.max() > 1e-3)
+
+
+def _junk(fit: Fit) -> str:
+    flagged, unread = int((fit.outlier & fit.used).sum()), int((~fit.used).sum())
+    text = f"Outliers: {flagged:,} of {len(fit.used):,} particles ({flagged / len(fit.used):.1%})."
+    return f"{text} Unreadable images, left out: {unread:,}." if unread else text
+
+
+def _span(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
+
+
+def _listed(noun: str, chosen: np.ndarray) -> str:
+    numbers = [str(index + 1) for index in np.flatnonzero(chosen)]
+    if len(numbers) > MOST_LISTED:
+        numbers[MOST_LISTED - 1 :] = [f"{len(numbers) - MOST_LISTED + 1} more"]
+    return f"{noun} {numbers[0]}" if len(numbers) == 1 else f"{noun}s {', '.join(numbers[:-1])} and {numbers[-1]}"

@@ -1,0 +1,75 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from synthetic_job import make_results, make_summary
+
+from relion_solvar.report import pdf_model, pdf_text
+from relion_solvar.report.pdf import write_pdf
+from relion_solvar.report.summary import next_steps, verdict
+
+UNCHANGED = {"angle_change_degrees": np.zeros(600), "shift_change_angstrom": np.zeros(600), "contrast": np.ones(600)}
+CASES = {
+    "rank 0": ({"rank": 0, "rejected": np.zeros((0, 3)), "history": np.zeros((0, 5)), **UNCHANGED}, 5),
+    "nothing kept": ({"rank": 0}, 6),
+    "unsupported": ({"rank": 1, "supported": np.zeros(1, bool), "noise_eigenvalues": np.zeros(1)}, 7),
+    "fixed poses": ({"rank": 2, **UNCHANGED}, 7),
+    "many": ({"rank": 24, "states": 45}, 11),
+}
+
+
+def warnings_of(summary):
+    return [line for line in verdict(summary) if line.startswith("Warning:")]
+
+
+def test_the_verdict_answers_first():
+    fit, states = make_results()
+    summary = make_summary(fit, states)
+    assert verdict(summary)[0].startswith("There is real variability: 3 components")
+    assert "not separate classes" in " ".join(verdict(summary)) and not warnings_of(summary)
+    assert "4 distinct states" in " ".join(verdict(make_summary(fit, replace(states, distinct=True))))
+    assert verdict(make_summary(*make_results(rank=0)))[0].startswith("No variability was found")
+
+
+def test_unsupported_components_are_called_noise():
+    some = make_summary(*make_results(supported=np.array([True, False, False])))
+    assert "1 component appears" in verdict(some)[0] and "components 2 and 3" in warnings_of(some)[0]
+    none = make_summary(*make_results(supported=np.zeros(3, bool)))
+    assert verdict(none)[0].startswith("No variability was found") and "divide noise" in " ".join(verdict(none))
+    assert [step.purpose for step in next_steps(none)] == ["Leave out the outliers"]
+
+
+def test_a_latent_that_follows_defocus_is_named():
+    fit, states = make_results()
+    (warning,) = warnings_of(make_summary(fit, states, defocus=2e4 + 3e3 * fit.latents[:, 2]))
+    assert warning.startswith("Warning: defocus explains") and re.search(r"latents? .*3, which", warning)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("case", CASES)
+def test_the_pdf_is_written_quietly_for_any_result(tmp_path, caplog, case):
+    settings, pages = CASES[case]
+    odd_name = "$\\frac{ \udce9 \u96fb"
+    write_pdf(tmp_path / "logfile.pdf", make_summary(*make_results(**settings), name=odd_name, job=odd_name))
+    assert len(re.findall(rb"/Type /Page\b", (tmp_path / "logfile.pdf").read_bytes())) == pages
+    assert not caplog.records
+
+
+def test_long_text_stays_on_the_pages():
+    summary = make_summary(*make_results(), job="Long/" * 40)
+    figures = list(pdf_text.verdict_pages(replace(summary, warnings=("Several words of warning. " * 20,) * 12)))
+    assert len(figures) > 1
+    for figure in figures:
+        corners = np.vstack([text.get_window_extent().corners() for text in figure.texts])
+        assert figure.bbox.count_contains(corners) == len(corners)
+
+
+def test_a_failure_leaves_no_pdf(tmp_path, monkeypatch):
+    def full_disk(summary):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(pdf_model, "evidence_pages", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        write_pdf(tmp_path / "logfile.pdf", make_summary(*make_results(rank=0)))
+    assert not list(tmp_path.iterdir())
