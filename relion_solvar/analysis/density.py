@@ -9,6 +9,7 @@ from relion_solvar.analysis.posterior import normalise, restrict, sample_rows
 
 SAMPLE = 20_000
 PIECES = 64
+AMPLE_PARTICLES = 10_000  # with fewer, more smoothing keeps chance from looking like classes
 LEAST_WIDTH_SIGMAS = 0.5  # no deconvolution recovers detail much finer than the noise
 
 
@@ -30,16 +31,15 @@ class Density:
         return np.exp(normalise(exponent)[1]) / np.sqrt(np.linalg.det(2 * np.pi * self.covariance))
 
 
-def deconvolve(
-    latents: np.ndarray, covariance: np.ndarray, axes: np.ndarray, seed: int, sample: int = SAMPLE
-) -> Density:
-    """The density on `axes` (d,), from a `sample` of posterior means `latents` (n, r) and `covariance` (n, r, r)."""
+def deconvolve(latents: np.ndarray, covariance: np.ndarray, axes: np.ndarray, seed: int) -> Density:
+    """The density on `axes` (d,), from a sample of posterior means `latents` (n, r) and `covariance` (n, r, r)."""
     from scipy.spatial.distance import cdist
 
-    likelihood = restrict(latents, covariance, sample_rows(len(latents), sample, seed), axes)
+    likelihood = restrict(latents, covariance, sample_rows(len(latents), SAMPLE, seed), axes)
     mixture = fit_fine(likelihood, seed, PIECES, rounds=8)
     metric = likelihood.precision.mean(axis=0) + np.eye(len(axes))
     places = mixture.means @ np.linalg.cholesky(metric)
     spacing = np.median(np.sort(cdist(places, places), axis=1)[:, min(1, len(places) - 1)])
-    smoothing = max(LEAST_WIDTH_SIGMAS, spacing / 2) ** 2 * np.linalg.inv(metric)
+    width = LEAST_WIDTH_SIGMAS * max(1, AMPLE_PARTICLES / len(likelihood)) ** 0.2
+    smoothing = max(width, spacing / 2) ** 2 * np.linalg.inv(metric)
     return Density(axes, mixture.weights, mixture.means, mixture.spread + smoothing)

@@ -32,6 +32,9 @@ def evidence_pages(summary: Summary) -> Iterator[Figure]:
     agreement.set(title="Agreement between the halves", ylabel="Correlation", ylim=(None, 1))
     _bars(evidence, fit, fit.evidence, fit.rejected[:, 2])
     evidence.set(title="Evidence from the other half", ylabel="Gain in likelihood (standard errors)")
+    evidence.set_ylim(top=max(10, evidence.get_ylim()[1]))
+    for axes in () if fit.rank else figure.axes:
+        axes.set_box_aspect(1)
     if fit.rank:
         curves = fit.component_fsc[:MOST_CURVES]
         plot_fsc(others[0], fit.box * fit.pixel_size_angstrom, curves, [str(j + 1) for j in range(len(curves))])
