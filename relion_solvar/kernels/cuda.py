@@ -13,9 +13,9 @@ from relion_solvar.kernels.interface import Batch, column_count
 from relion_solvar.kernels.reference import TorchKernel
 
 # For each width of tile: its pixels, and the warps that share it. None of these spills registers on sm_80 or sm_90.
-TILES = {16: (32, 4), 32: (16, 4), 64: (16, 8)}
+TILES = {16: (16, 4), 32: (16, 8), 64: (16, 8)}
 MAX_COLUMNS = max(TILES)
-_OUT_WIDTHS = (16, 32)  # channels that one program back-projects
+_OUT_WIDTHS = (16, 32)  # channels that one program back-projects; tl.dot needs at least 16
 _PROGRAMS = 8192  # enough to fill the largest GPU several times over
 _MIN_SPAN = 256  # pixels per program
 

@@ -43,7 +43,7 @@ class NufftKernel(TorchKernel):
 
     def sample(self, grid: Grid, points: Tensor) -> Tensor:
         values = _transform("nufft3d2", points, grid.box, grid.values, isign=-1)
-        return values.reshape(-1, *points.shape[:2]).permute(1, 2, 0)
+        return values.reshape(grid.channels, *points.shape[:2]).permute(1, 2, 0)
 
     def slope(self, grid: Grid, points: Tensor, tangent: Tensor) -> Tensor:
         x = (torch.arange(grid.box, device=points.device) - grid.box // 2) * (-2j * math.pi / grid.box)

@@ -69,7 +69,8 @@ class GroupOptics:
         tilt = -20000 * math.pi * group.cs_mm * wavelength**2 * squared * (np.array(group.beam_tilt_mrad) @ k)
         quadratic = np.stack([squared, k[0] ** 2 - k[1] ** 2, 2 * k[0] * k[1]])
         envelope = _relative_mtf(particles.groups, index, np.hypot(*frequency))
-        envelope = envelope * inside_nyquist(*torch.as_tensor(pixels), group.box).numpy()
+        kx, ky = torch.as_tensor(pixels)
+        envelope = envelope * inside_nyquist(kx, ky, group.box).numpy()
         fields = frequency, quadratic, even, tilt + zernike_sum(group.odd_zernike, True, k), envelope
         return cls(group, *(torch.as_tensor(field, dtype=torch.float32) for field in fields))
 
