@@ -1,0 +1,76 @@
+"""The fused CPU kernel gives what the torch kernel gives.
+
+Each count of 4-channel vectors compiles anew, so few counts are used.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import torch
+from kernel_problems import CPU, ROUNDING, Case, differences, normal, random_batch
+
+from relion_solvar.kernels import cpu
+from relion_solvar.kernels.cpu import NumbaKernel
+
+GROUPS = (0.7, 1.0, 1.4)
+CASES = {
+    "plain": Case(),
+    "one channel": Case(channels=1, out_channels=1),
+    "tangent": Case(channels=4, tangent=True),
+    "two vectors with a tangent": Case(channels=6, out_channels=5, tangent=True),
+    "nearest": Case(nearest=True),
+    "no grid": Case(channels=0, out_channels=7),
+    "sparse weights": Case(channels=0, out_channels=7, views=6, sparse=True),
+    "larger output": Case(out_box=20),
+    "smaller output": Case(box=20, tangent=True),
+    "odd box": Case(box=15, out_box=13),
+    "no oversampling": Case(oversampling=1, tangent=True),
+    "nearest without oversampling": Case(oversampling=1, nearest=True),
+    "no views": Case(views=0, tangent=True),
+    "more views than one task": Case(views=600, band=2),
+    "magnified groups": Case(box=40, out_box=40, views=12, band=26, scales=GROUPS, tangent=True),
+    "many rings": Case(box=48, out_box=48, views=12, band=23),
+    "very many pixels": Case(box=108, out_box=108, oversampling=1, band=52),
+}
+
+
+@pytest.fixture(params=[1, 2, 5])
+def threads(request):
+    before = torch.get_num_threads()
+    torch.set_num_threads(request.param)
+    yield request.param
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_matches_the_torch_kernel(name, threads):
+    errors = differences(NumbaKernel, CASES[name])
+    assert all(error < ROUNDING for error in errors.values()), errors
+
+
+@pytest.mark.parametrize("oversampling", [1, 2])
+@pytest.mark.parametrize(
+    ("threads", "scales"), [(2, (1.0,)), (5, (1.0,)), (2, (0.9, 1.1)), (5, GROUPS)], indirect=["threads"]
+)
+def test_rings_that_run_together_share_no_voxel(threads, oversampling, scales):
+    batch = random_batch(60, band=30, reach=30, scales=scales)
+    rings = cpu._rings(batch, oversampling)
+    assert (rings[0][0], rings[-1][1]) == (0, batch.pixel_count)
+    assert all(inner[1] == outer[0] for inner, outer in pairwise(rings))
+    assert len(rings) >= 3
+    points = (batch.plane @ batch.pixels).mT.numpy()
+    first = np.floor(np.where(points[..., :1] < 0, -points, points) * oversampling).astype(int)
+    corners = (first[:, :, None] + np.array(list(np.ndindex(2, 2, 2)))) @ [1, 1000, 1000**2]
+    for together in (rings[::2], rings[1::2]):
+        voxels = np.concatenate([np.unique(corners[:, start:end]) for start, end in together])
+        assert len(np.unique(voxels)) == len(voxels)
+
+
+def test_back_projection_repeats_exactly(threads):
+    kernel, batch, mix = NumbaKernel(), random_batch(200, band=19, reach=19, scales=GROUPS), normal(0, 200, 2, 7)
+    grids = [kernel.zeros(7, 40, CPU) for _ in range(3)]
+    for grid in grids:
+        kernel.spread(grid, None, batch, mix)
+    assert grids[0].values.any()
+    assert all(torch.equal(grid.values, grids[0].values) for grid in grids[1:])
