@@ -1,0 +1,72 @@
+"""Who explains what, where the volumes and the particles' own variables could both do so.
+
+A component may contain some rigid motion or scale of the mean, if the poses and contrasts undo it. The
+input settles this: its errors are taken to be unrelated to the latents, and to average zero.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from relion_solvar.solver.model import HalfModel
+from relion_solvar.solver.posterior import Posterior, matrix_power
+from relion_solvar.solver.views import Poses, Views
+from relion_solvar.solver.volumes import inner_products, mixed, rigid_modes
+
+# A direction among the components is no structure if rigid motion and scale make up more of it than this.
+_RIGID_SHARE = 0.75
+
+
+def drift_sums(posterior: Posterior, root: Tensor, rotation: Tensor, channels: int) -> Tensor:
+    """(c, c) or with poses (c + 6, c): posterior products of the variables with (1, latents), summed over views.
+
+    The rows are the relative contrast, the latents, then the move (3) and the turn (3) in the map's frame.
+    """
+    mean = posterior.unit_mean
+    latent = mean[:, :, None] * mean[:, None, 1:channels] + posterior.unit_covariance[:, :, 1:channels]
+    moments = torch.cat([mean[..., None], latent], 2)
+    sums = moments.sum(0)
+    sums = torch.cat([root[:1] @ sums, sums[1:channels], root[channels:] @ sums])
+    if len(root) == channels:
+        return sums
+    # An image shows two of the three dimensions of a move.
+    move = 1.5 * (rotation[:, :, :2] @ root[-5:-3, -5:-3]).transpose(0, 1).flatten(1) @ moments[:, -5:-3].flatten(0, 1)
+    return torch.cat([sums[:channels], move, sums[-3:]])
+
+
+def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
+    """Move into the volumes whatever part of the contrasts and pose changes follows the latents.
+
+    `drift` is the average of `drift_sums`; the latents have unit variance, so it holds regression slopes.
+    Passes alone would get there too, but slowly wherever the images fix a pose better than its prior does.
+    """
+    channels, contrast = drift.shape[1], half.coefficients[:, :1]
+    design = torch.cat([torch.ones_like(contrast), half.coefficients[:, 1:] / contrast.clamp(min=0.3)], 1)
+    matrix = torch.eye(channels, device=views.device)
+    matrix[0].add_(drift[0])
+    matrix[1:, 0].copy_(drift[1:channels, 0])
+    half = half.transformed(matrix, torch.linalg.inv_ex(matrix)[0])
+    if len(drift) == channels:
+        return half
+    moved = design @ drift[channels:].T
+    shift = (moved[:, :3, None] * views.rotation[:, :, :2]).sum(1)
+    poses = Poses(half.poses.shift - shift, half.poses.turn - moved[:, 3:])
+    modes = mixed(rigid_modes(half.volumes[0]), drift[channels:])
+    return replace(half, volumes=half.volumes + modes, estimate=half.estimate + modes, poses=poses)
+
+
+def without_rigid_components(components: Tensor, mean: Tensor, region: Tensor, coverage: Tensor) -> Tensor:
+    """(r, b, b, b) components, cleared of any combination that is little but rigid motion or scale of the mean.
+
+    Real motions usually contain some of both, and keep it.
+    """
+    modes = torch.cat([mean[None], rigid_modes(mean)]) * region
+    products = inner_products(torch.cat([modes, components]), coverage)
+    size = products.diagonal().clamp(min=1e-30).sqrt()
+    products = products / size / size[:, None]
+    fit = matrix_power(products[:7, :7], -1, 1e-4) @ products[:7, 7:]
+    whiten = matrix_power(products[7:, 7:], -0.5, 1e-6)
+    shares, directions = torch.linalg.eigh(whiten @ products[7:, :7] @ fit @ whiten)
+    chosen = whiten @ (directions * (shares > _RIGID_SHARE)) @ directions.T @ matrix_power(products[7:, 7:], 0.5, 1e-6)
+    return components - mixed(modes, fit @ chosen / size[:7, None] * size[7:])

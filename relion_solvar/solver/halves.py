@@ -1,0 +1,106 @@
+"""All that the two halves exchange: a rotation that pairs their components, and curves of shared power."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from relion_solvar.solver.gauge import without_rigid_components
+from relion_solvar.solver.model import HalfModel, Model, Problem, blocks
+from relion_solvar.solver.shrinkage import P, component_activity, normalised_energy, shared_power, shrink, smoothed
+from relion_solvar.solver.volumes import density, from_shells, inner_products, radius, resize_mask, shell_means, spectrum
+
+# Squared whitened size of a slice, up to which a smaller component is scaled: when settled, and when searching.
+_LEAST_SIGNAL = (0.01, 0.4)
+
+
+def joint_coverage(problem: Problem, model: Model) -> Tensor:
+    """(b, b, b // 2 + 1) the halves' average coverage within the band."""
+    k = radius(model.box, model.noise.device)
+    both = problem.coverage_at(0, model.noise, model.box) + problem.coverage_at(1, model.noise, model.box)
+    return both / 2 * (k > 0) * (k < model.band + 0.5)
+
+
+def component_products(problem: Problem, model: Model) -> Tensor:
+    """(2, r, 2, r) inner products of the halves' components, as their whitened slices have them on average."""
+    views = (problem.halves[0].count + problem.halves[1].count) / 2
+    components = torch.cat([half.volumes[1:] for half in model.halves])
+    products = inner_products(components, joint_coverage(problem, model) / (2 * views))
+    return products.reshape(2, model.rank, 2, model.rank)
+
+
+def agreement(problem: Problem, model: Model) -> Tensor:
+    """(r,) correlation between the halves' versions of each component."""
+    products = component_products(problem, model).diagonal(dim1=1, dim2=3)
+    return products[0, 1] / (products[0, 0] * products[1, 1]).clamp(min=1e-30).sqrt()
+
+
+def paired(problem: Problem, model: Model) -> Model:
+    """Each half's latent axes turned so that components match, in falling order of shared variance."""
+    if model.rank == 0:
+        return model
+    cross = component_products(problem, model)[0, :, 1]
+    turns = torch.eye(1 + model.rank, device=cross.device).repeat(2, 1, 1)
+    for block in blocks(model.ranks):
+        within = slice(block.start - 1, block.stop - 1)
+        left, _, right = torch.linalg.svd(cross[within, within])
+        turns[:, block, block].copy_(torch.stack([left, right.T]))
+    first, second = (half.transformed(turn, turn.T) for half, turn in zip(model.halves, turns.unbind(), strict=True))
+    return replace(model, halves=(first, second))
+
+
+def channel_masks(problem: Problem, model: Model) -> Tensor:
+    """(c, b, b, b) where each channel's power is measured, and where a component may lie."""
+    masks = zip((problem.mask, *problem.regions), (1, *model.ranks), strict=True)
+    return torch.cat([resize_mask(mask, model.box).expand(count, -1, -1, -1) for mask, count in masks])
+
+
+def regularised(problem: Problem, model: Model) -> Model:
+    """Each half's volumes, filtered anew from its estimate."""
+    masks, coverage = channel_masks(problem, model), joint_coverage(problem, model)
+    snr = half_snr(model, coverage, masks)
+    weight = coverage / (problem.halves[0].count + problem.halves[1].count)
+    halves = []
+    for half in model.halves:
+        volumes = filtered(half, snr, coverage, masks, model.ranks)
+        for block in blocks(model.ranks):
+            if block.stop > block.start:
+                cleared = without_rigid_components(volumes[block], volumes[0], masks[block.start], weight)
+                signal = inner_products(cleared, weight).diagonal().clamp(min=1e-30)
+                volumes[block].copy_(cleared * (_LEAST_SIGNAL[model.searching] / signal).clamp(min=1).sqrt()[:, None, None, None])
+        halves.append(replace(half, volumes=volumes))
+    return replace(model, halves=(halves[0], halves[1]))
+
+
+def half_snr(model: Model, coverage: Tensor, masks: Tensor) -> Tensor:
+    """(c + 1, b // 2 + 1) signal over noise in one half's estimate: each channel's in its mask, the mean's outside."""
+    first, second = (torch.cat([half.estimate, half.estimate[:1]]) for half in model.halves)
+    signal, difference = shared_power(first, second, torch.cat([masks, 1 - masks[:1]]))
+    variance = (model.halves[0].uncertainty + model.halves[1].uncertainty).diagonal()
+    expected = torch.cat([variance, variance[:1]])[:, None] / shell_means(coverage).clamp(min=1e-20)
+    shell = torch.arange(signal.shape[1], device=signal.device)
+    snr = smoothed(signal / torch.maximum(expected, difference).clamp(min=1e-30), model.band)
+    snr[:-1].mul_(P["snr"]).add_(P["least"] / (1 + (shell / P["pk"]) ** 2))
+    if model.searching:
+        # A weak candidate would stay locked to the shells where it first found something, so others are let through.
+        weak = torch.exp(-P["weak"] * (snr[1:-1] * shell**2 * (shell <= model.band)).sum(1, keepdim=True) / 1000)
+        snr[1:-1].add_(P["probe"] * weak / (1 + (shell / P["pk"]) ** 2))
+    snr[:, 0].copy_(snr[:, 1])
+    return snr * (shell <= model.band)
+
+
+def filtered(half: HalfModel, snr: Tensor, coverage: Tensor, masks: Tensor, ranks: tuple[int, ...]) -> Tensor:
+    """(c, b, b, b) the estimate under a local Wiener filter, given the `half_snr`.
+
+    The mean keeps what lies outside the mask, under a filter of its own. Noise there, far from the axis of
+    any turn, would otherwise swamp the signal that poses are refined on.
+    """
+    box = masks.shape[-1]
+    evenness = coverage / from_shells(shell_means(coverage).clamp(min=1e-20), box)
+    evenness[0, 0, 0].fill_(1)  # no image measures the average density, but the masks imply it
+    voxel_snr, spectra = from_shells(snr, box) * evenness, spectrum(half.estimate)
+    activity = [normalised_energy(half.volumes[:1], masks[:1]) + P["mfloor"]]
+    activity += [component_activity(half.volumes[block], snr[block].sum(1), masks[block]) for block in blocks(ranks)]
+    volumes = shrink(spectra, voxel_snr[:-1], torch.cat(activity)).mul_(masks)
+    volumes[0].add_((1 - masks[0]) * density(spectra[0] * (voxel_snr[-1] / (1 + voxel_snr[-1]))))
+    return volumes

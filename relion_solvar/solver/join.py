@@ -1,0 +1,81 @@
+"""The one place where the halves' volumes meet: the reported components, and every particle's latents under them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.solver.halves import channel_masks, filtered, half_snr, joint_coverage
+from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.posterior import Observations, Posterior, matrix_power
+from relion_solvar.solver.priors import improve_root
+from relion_solvar.solver.sweeps import observe, root_for
+
+
+@dataclass(frozen=True)
+class Latents:
+    """The posterior of n views."""
+
+    mean: Tensor  # (n, r)
+    covariance: Tensor  # (n, r, r)
+    contrast: Tensor  # (n,)
+
+    @classmethod
+    def of(cls, seen: list[Observations], root: Tensor, rank: int) -> "Latents":
+        """Of the first `rank` latents, on the scale that `root` gives them."""
+        parts = []
+        for chunk in seen:
+            posterior = Posterior.of(chunk, root)
+            block = slice(1, 1 + rank)
+            mean, covariance = posterior.unit_mean[:, block], posterior.unit_covariance[:, block, block]
+            parts.append((mean.clone(), covariance.clone(), posterior.mean(chunk, root)[:, 0]))
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
+    def turned(self, axes: Tensor) -> "Latents":
+        """Along the orthonormal columns of `axes` (r, r)."""
+        return replace(self, mean=self.mean @ axes, covariance=axes.T @ self.covariance @ axes)
+
+
+def joint_volumes(problem: Problem, model: Model) -> Tensor:
+    """(c, b, b, b) the average of the halves' estimates, filtered for the noise that is left in it."""
+    first, second = model.halves
+    masks = channel_masks(problem, model)
+    both = replace(first, volumes=(first.volumes + second.volumes) / 2, estimate=(first.estimate + second.estimate) / 2)
+    coverage = joint_coverage(problem, model)
+    return filtered(both, 2 * half_snr(model, coverage, masks), coverage, masks, model.ranks)
+
+
+def primary(problem: Problem, model: Model) -> tuple[Problem, Model]:
+    """With one view of each particle: that in the input's own pose."""
+    chosen = [np.flatnonzero(views.primary) for views in problem.halves]
+    views = [whole.select(index) for whole, index in zip(problem.halves, chosen, strict=True)]
+    halves = [half.select(views[0].tensor(index)) for half, index in zip(model.halves, chosen, strict=True)]
+    return replace(problem, halves=(views[0], views[1])), replace(model, halves=(halves[0], halves[1]))
+
+
+def observed(problem: Problem, model: Model, volumes: Tensor, indices: tuple[int, ...], band: int) -> list[Observations]:
+    """The views of these halves under `volumes`, up to shell `band`."""
+    grid, seen = problem.kernel.embed(volumes), []
+    for index in indices:
+        views, half = problem.halves[index], model.halves[index]
+        weighting = views.weighting(model.noise, band)
+        seen += observe(problem.kernel, grid, views, half, weighting, problem.settings.refine_poses)
+    return seen
+
+
+def own_latents(problem: Problem, model: Model, index: int) -> Latents:
+    """Of one half's views under its own model, nuisance components included."""
+    half = model.halves[index]
+    seen = observed(problem, model, half.volumes, (index,), model.band)
+    return Latents.of(seen, root_for(half, seen), model.rank)
+
+
+def principal_axes(components: Tensor) -> Tensor:
+    """(r, r) orthonormal columns that make (r, b, b, b) components orthogonal, largest first.
+
+    Each points so that its component's third moment is positive.
+    """
+    flat = components.flatten(1)
+    axes = torch.linalg.eigh((flat @ flat.T).double())[1].flip(1).float()
+    return axes * torch.where(((axes.T @ flat) ** 3).sum(1) < 0, -1.0, 1.0)

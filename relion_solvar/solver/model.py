@@ -1,0 +1,154 @@
+"""The problem that the solver is given, and the state that it carries from pass to pass.
+
+An image is `transfer * slice(contrast * (mean + sum(latent[j] * component[j]))) + noise`, with unit normal
+latents. Each half has its own mean, components, poses and priors.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.kernels.interface import Kernel
+from relion_solvar.solver.views import Poses, Views
+from relion_solvar.solver.volumes import crop_spectrum, from_shells, mixed, resize
+
+
+@dataclass(frozen=True)
+class Settings:
+    rank: int | None = None  # None: chosen from the evidence
+    objective: str = "ml"
+    refine_poses: bool = True
+    refine_contrast: bool = True
+    shortcuts: bool = True
+    epochs: int | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Problem:
+    halves: tuple[Views, Views]
+    kernel: Kernel
+    settings: Settings
+    mask: Tensor  # (b, b, b) the molecule, at the working box
+    regions: tuple[Tensor, ...]  # (b, b, b) where components may lie: the focus, then perhaps the rest
+    coverage: tuple[Tensor, Tensor]  # (b, b, b // 2 + 1) each half's summed squared transfer, under `base_noise`
+    base_noise: Tensor  # (groups, shells)
+
+    @property
+    def box(self) -> int:
+        return self.mask.shape[-1]
+
+    @property
+    def full_band(self) -> int:
+        return self.box // 2 - 1
+
+    @property
+    def least_noise(self) -> Tensor:
+        """(groups, shells). Images without noise are fitted as if they had this much, which float32 can resolve."""
+        return self.base_noise / 100
+
+    def thinned(self, stride: int) -> "Problem":
+        """With every `stride`-th view of each half."""
+        if stride == 1:
+            return self
+        halves = self.halves[0].thinned(stride), self.halves[1].thinned(stride)
+        return replace(self, halves=halves, coverage=(self.coverage[0] / stride, self.coverage[1] / stride))
+
+    def coverage_at(self, half: int, noise: Tensor, box: int) -> Tensor:
+        """(box, box, box // 2 + 1) the half's coverage under another noise spectrum."""
+        change = (self.base_noise / noise).mean(0)
+        return crop_spectrum(self.coverage[half], box) * from_shells(change, box)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is believed of a particle before its image is seen."""
+
+    group_scale: Tensor  # (groups,) expected contrast
+    contrast: Tensor  # (1, 1) standard deviation; 0 where contrast is not refined
+    shift: Tensor  # (2, 2) root of the covariance of the input's errors, in box widths
+    turn: Tensor  # (3, 3) the same in radians
+
+
+@dataclass(frozen=True)
+class HalfModel:
+    """c = 1 + rank channels: the mean, then the components. n: this process's views."""
+
+    volumes: Tensor  # (c, b, b, b) regularised
+    estimate: Tensor  # (c, b, b, b) before regularisation
+    uncertainty: Tensor  # (c, c) covariance of the estimate's noise between channels, times the coverage
+    coefficients: Tensor  # (n, c) contrast, then contrast * latents
+    poses: Poses
+    prior: Prior
+
+    def transformed(self, matrix: Tensor, inverse: Tensor) -> "HalfModel":
+        """With channels `volumes @ matrix` (c, d). `inverse` (d, c) carries the coefficients along."""
+        return replace(
+            self,
+            volumes=mixed(self.volumes, matrix),
+            estimate=mixed(self.estimate, matrix),
+            uncertainty=matrix.T @ self.uncertainty @ matrix,
+            coefficients=self.coefficients @ inverse.T,
+        )
+
+    def part(self, part: slice) -> "HalfModel":
+        poses = Poses(self.poses.shift[part], self.poses.turn[part])
+        return replace(self, coefficients=self.coefficients[part], poses=poses)
+
+    def select(self, index: Tensor) -> "HalfModel":
+        """With the views at `index` alone."""
+        shift, turn, coefficients = (
+            values.index_select(0, index) for values in (self.poses.shift, self.poses.turn, self.coefficients)
+        )
+        return replace(self, coefficients=coefficients, poses=Poses(shift, turn))
+
+
+@dataclass(frozen=True)
+class Model:
+    halves: tuple[HalfModel, HalfModel]
+    ranks: tuple[int, ...]  # components in each of the problem's regions
+    noise: Tensor  # (groups, shells) expected squared size of a stored Fourier pixel's noise
+    band: int  # last shell fitted
+    searching: bool = False  # whether weak components are mere candidates, kept alive to find what is missing
+
+    @property
+    def rank(self) -> int:
+        return sum(self.ranks)
+
+    @property
+    def box(self) -> int:
+        return self.halves[0].volumes.shape[-1]
+
+    def crossed(self, index: int) -> HalfModel:
+        """Half `index` with the other half's components, which have not seen its noise. For tests, not for fitting."""
+        half = self.halves[index]
+        return replace(half, volumes=torch.cat([half.volumes[:1], self.halves[1 - index].volumes[1:]]))
+
+    def at_band(self, band: int, most: int) -> "Model":
+        """On the smallest grid, up to box `most`, that holds this band."""
+        box = min(next(size for size in _boxes() if size >= 2 * band + 4), most)
+        first, second = (replace(h, volumes=resize(h.volumes, box), estimate=resize(h.estimate, box)) for h in self.halves)
+        return replace(self, halves=(first, second), band=band)
+
+    def keep(self, kept: np.ndarray) -> "Model":
+        """With the components that `kept` (rank,) marks."""
+        device = self.noise.device
+        matrix = torch.eye(1 + self.rank)[:, np.append(True, kept)].to(device)
+        first, second = (half.transformed(matrix, matrix.T) for half in self.halves)
+        ranks = tuple(int(kept[block.start - 1 : block.stop - 1].sum()) for block in blocks(self.ranks))
+        return replace(self, halves=(first, second), ranks=ranks)
+
+
+def _boxes() -> Iterator[int]:
+    """Sizes that transform quickly."""
+    return (factor << power for power in count(2) for factor in (4, 5, 6, 7))
+
+
+def blocks(ranks: tuple[int, ...]) -> list[slice]:
+    """The channels of each region."""
+    edges = np.cumsum([1, *ranks]).tolist()
+    return [slice(start, start + rank) for start, rank in zip(edges, ranks, strict=False)]

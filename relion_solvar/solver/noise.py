@@ -1,0 +1,68 @@
+"""The noise spectrum of each optics group.
+
+It is measured on residuals under a window around the particle, because corners may be blanked and
+solvent may be quieter, and each pixel counts by its squared transfer function, as it does in the fit.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.kernels.interface import Batch
+from relion_solvar.optics.disc import disc_pixels, from_disc, to_disc
+from relion_solvar.solver.collective import total
+from relion_solvar.solver.views import Views
+
+_VIEWS_PER_GROUP = 1500  # of each half
+_MOST_VIEWS = 6000
+_POOLED_VIEWS = 20  # weight of all groups' spectrum in each one's, as a number of views
+_WINDOW = (0.28, 0.42)  # radii in box widths between which the window falls from 1 to 0
+_CHUNK = 256
+
+
+def noise_sample(views: Views) -> np.ndarray:
+    """Indices of the views that the spectrum is measured on."""
+    wanted = min(_VIEWS_PER_GROUP * len(views.lens), max(_MOST_VIEWS, 50 * len(views.lens)))
+    return views.every(max(views.count // wanted, 1))
+
+
+class NoiseMeter:
+    """Sums the power of whitened residuals, against what unit noise would give."""
+
+    def __init__(self, groups: int, band: int, device: torch.device) -> None:
+        """`band` is the last shell of the images that the residuals hold."""
+        self.band, self.box = band, 2 * (band + 3)
+        x = (torch.arange(self.box, device=device) - self.box // 2) / self.box
+        edge = ((x[:, None] ** 2 + x**2).sqrt() - _WINDOW[0]) / (_WINDOW[1] - _WINDOW[0])
+        self.window = 0.5 + 0.5 * torch.cos(torch.pi * edge.clamp(0, 1))
+        self.sums = x.new_zeros((2, groups, disc_pixels(band).shape[1]))  # observed power, squared transfer
+        self.counts = x.new_zeros(groups)
+
+    def add(self, residuals: Tensor, batch: Batch) -> None:
+        """`residuals` is (n, p) complex."""
+        for start in range(0, len(batch), _CHUNK):
+            part = batch.part(slice(start, start + _CHUNK))
+            transfer = part.data[:, 2, : part.pixel_count].index_select(0, part.rows).float()
+            transfer = transfer * (part.gain.index_select(0, part.group) > 0)
+            images = from_disc(residuals[start : start + _CHUNK] * transfer, self.band, self.box)
+            windowed = to_disc(images * self.window, self.band)
+            self.sums[0].index_add_(0, part.group, windowed.real**2 + windowed.imag**2)
+            self.sums[1].index_add_(0, part.group, transfer**2)
+            self.counts.index_add_(0, part.group, torch.ones_like(transfer[:, 0]))
+
+    def corrected(self, noise: Tensor) -> Tensor:
+        """`noise` (groups, shells), scaled so that the residuals would have had unit variance."""
+        (observed, transfer), counts = total(self.sums), total(self.counts)[:, None]
+        # The window spreads each pixel's power over its neighbours, which multiplies the autocorrelations.
+        overlap = torch.fft.fftshift(torch.fft.irfft2(torch.fft.rfft2(self.window).abs() ** 2, s=self.window.shape))
+        correlation = from_disc(torch.complex(transfer, 0 * transfer), self.band, self.box)
+        expected = 2 * to_disc(correlation * overlap / self.box**2, self.band).real
+        shell = torch.from_numpy(np.rint(np.hypot(*disc_pixels(self.band))).astype(np.int64)).to(noise.device)
+        observed, expected, covered = (
+            torch.zeros_like(noise).index_add_(1, shell, sums) for sums in (observed, expected, transfer)
+        )
+        ratio = observed / expected.clamp(min=1e-30)
+        weight = counts * (covered > 0)
+        pooled = (weight * ratio).sum(0) / weight.sum(0).clamp(min=1)
+        ratio = (weight * ratio + _POOLED_VIEWS * pooled) / (weight + _POOLED_VIEWS)
+        return torch.where(weight.sum(0) > 0, noise * ratio, noise)

@@ -1,0 +1,76 @@
+"""The two objectives, as functions of the kernel's Gram matrices.
+
+With y the whitened image less the projected mean and A the projected components, a view's loss is
+
+    ml:  y' (A A' + I)^-1 y / 2 + log det(A A' + I) / 2
+    ls:  |y y' - A A' - I|^2 / 4, less the term that holds only the number of pixels
+
+The functions for the losses are differentiated by autograd. The scores are the same gradients written
+out, as weights on the kernel's columns, and come with the curvature that Fisher scoring needs.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from relion_solvar.solver.posterior import Observations, Posterior, variable_columns
+
+
+def ml_loss(precision: Tensor, signal: Tensor, energy: Tensor) -> Tensor:
+    """(n,) from A'A (n, r, r), A'y (n, r) and y'y (n,)."""
+    factor = torch.linalg.cholesky_ex(precision + torch.eye(signal.shape[1], device=signal.device))[0]
+    solved = torch.linalg.solve_triangular(factor, signal[..., None], upper=False)
+    return (energy - solved.square().sum((1, 2))) / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
+
+
+def ls_loss(precision: Tensor, signal: Tensor, energy: Tensor) -> Tensor:
+    """(n,) from the same."""
+    trace = precision.diagonal(dim1=1, dim2=2).sum(1)
+    return (energy**2 - 2 * (signal.square().sum(1) + energy) + precision.square().sum((1, 2)) + 2 * trace) / 4
+
+
+LOSSES = {"ml": ml_loss, "ls": ls_loss}
+
+
+@dataclass(frozen=True)
+class Score:
+    """The descent direction of the c volumes, summed over some views."""
+
+    mix: Tensor  # (n, K, c) for `Kernel.spread`
+    curvature: Tensor  # (c, c) expected second derivative, per unit of coverage
+    variance: Tensor  # (c, c) of the score's noise, per unit of coverage
+
+
+def ml_score(seen: Observations, posterior: Posterior, root: Tensor, channels: int) -> Score:
+    """Residual times coefficient, averaged over the posterior. It is to be spread at the posterior's mean pose."""
+    coefficients = posterior.mean(seen, root)[:, :channels]
+    moments = posterior.covariance(seen, root)[:, :, :channels]
+    moments[:, :channels].add_(coefficients[:, :, None] * coefficients[:, None])
+    curvature = coefficients.T @ coefficients
+    return Score(_on_columns(coefficients, -moments, channels), curvature, curvature)
+
+
+def ls_score(seen: Observations, posterior: Posterior, root: Tensor, channels: int) -> Score:
+    """y y'A - A (A'A + I) for the components; the mean keeps its likelihood score. Poses are fixed."""
+    likelihood = ml_score(seen, posterior, root, channels)
+    contrast, scale, latent = posterior.mean(seen, root)[:, :1], seen.scale[:, 1:], root[1:, 1:]
+    signal = seen.signal[:, 1:] - seen.precision[:, 1:, 0] * (contrast - seen.centre[:, :1]) / seen.scale[:, :1]
+    covariance = latent @ latent.T
+    weights = torch.cat([contrast, scale * (signal @ covariance)], 1)
+    overlap = covariance @ seen.precision[:, 1:, 1:] @ covariance * scale[:, None] * scale[:, :, None]
+    moments = torch.cat([(contrast * weights[:, 1:])[:, None], overlap + covariance * scale[:, :, None] ** 2], 1)
+    mix = torch.cat([likelihood.mix[:, :, :1], _on_columns(weights[:, 1:], -moments, channels)], 2)
+    curvature = torch.block_diag(likelihood.curvature[:1, :1], overlap.sum(0))
+    return Score(mix, curvature, weights.T @ weights)
+
+
+SCORES = {"ml": ml_score, "ls": ls_score}
+
+
+def _on_columns(image: Tensor, variables: Tensor, channels: int) -> Tensor:
+    """(n, K, d) from the image's weights (n, d) and the variables' (n, v, d)."""
+    count, size, outputs = variables.shape
+    mix = variables.new_zeros((count, size + 2, outputs))
+    mix[:, channels].copy_(image)
+    return mix.index_copy_(1, variable_columns(channels, size + 2, mix.device), variables)

@@ -1,0 +1,116 @@
+"""Each particle's contrast, latents and pose, given its Gram matrix.
+
+About the current pose, an image is linear in v *variables*: the c coefficients of the volumes and, when
+poses are refined, a step in the shift (2) and the turn (3). Their prior is Gaussian, so the posterior is
+too, and every gradient can marginalise over all of them.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from relion_solvar.solver.model import HalfModel, Prior
+from relion_solvar.solver.views import Poses
+
+_LEAST_CONTRAST = 0.05
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Each view's likelihood, in terms of the variables' departure from their prior means."""
+
+    centre: Tensor  # (n, v) prior means
+    scale: Tensor  # (n, v) the variables are centre + scale * (root @ unit normal)
+    precision: Tensor  # (n, v, v) of `departure / scale`
+    signal: Tensor  # (n, v) linear term of `departure / scale`
+    energy: Tensor  # (n,) squared residual at the prior mean
+
+    @classmethod
+    def of(cls, gram: Tensor, group: Tensor, half: HalfModel) -> "Observations":
+        """From (n, K, K) Gram matrices. Poses are variables if these have the tangent's columns."""
+        channels = half.coefficients.shape[1]
+        index = variable_columns(channels, gram.shape[1], gram.device)
+        rows = gram.index_select(1, index)
+        precision, signal = rows.index_select(2, index), rows[:, :, channels]
+        contrast = half.coefficients[:, :1].clamp(min=_LEAST_CONTRAST)
+        expected = half.prior.group_scale.index_select(0, group)[:, None]
+        centre = torch.cat([expected, 0 * half.coefficients[:, 1:], -half.poses.shift, -half.poses.turn], 1)
+        scale = torch.cat([expected, contrast.expand(-1, channels - 1), 1 + 0 * centre[:, channels:]], 1)
+        centre, scale = centre[:, : len(index)], scale[:, : len(index)]
+        residual = signal - (precision * centre[:, None]).sum(2)
+        energy = gram[:, channels, channels] - ((signal + residual) * centre).sum(1)
+        return cls(centre, scale, precision.mul_(scale[:, None]).mul_(scale[:, :, None]), residual * scale, energy)
+
+    def whitened(self, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
+        precision = (self.precision @ root).mT @ root
+        return precision.add_(torch.eye(root.shape[1], device=root.device)), self.signal @ root
+
+
+@dataclass(frozen=True)
+class Posterior:
+    unit_mean: Tensor  # (n, v) of the unit normal variables
+    unit_covariance: Tensor  # (n, v, v)
+    gain: Tensor  # (n,) log-likelihood over that of the prior mean
+
+    @classmethod
+    def of(cls, seen: Observations, root: Tensor) -> "Posterior":
+        precision, signal = seen.whitened(root)
+        factor = cholesky(precision)
+        inverse = torch.linalg.solve_triangular(factor, torch.eye(root.shape[1], device=root.device), upper=False)
+        covariance = inverse.mT @ inverse
+        mean = (covariance * signal[:, None]).sum(2)
+        return cls(mean, covariance, (mean * signal).sum(1) / 2 - factor.diagonal(dim1=1, dim2=2).log().sum(1))
+
+    def mean(self, seen: Observations, root: Tensor) -> Tensor:
+        """(n, v) of the variables themselves."""
+        return seen.centre + seen.scale * (self.unit_mean @ root.T)
+
+    def drawn(self, normal: Tensor) -> "Posterior":
+        """With a draw in place of the mean, made from unit `normal` numbers (n, v)."""
+        step = (cholesky(self.unit_covariance.clone()) * normal[:, None]).sum(2)
+        return replace(self, unit_mean=self.unit_mean + step)
+
+    def covariance(self, seen: Observations, root: Tensor) -> Tensor:
+        """(n, v, v) of the variables themselves."""
+        return ((self.unit_covariance @ root.T).mT @ root.T).mul_(seen.scale[:, None]).mul_(seen.scale[:, :, None])
+
+
+def cholesky(precision: Tensor) -> Tensor:
+    """Lower factors of (n, v, v) precisions. The diagonal is raised by its rounding error, to keep them definite."""
+    precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 2e-5)
+    return torch.linalg.cholesky_ex(precision)[0]
+
+
+def variable_columns(channels: int, columns: int, device: torch.device) -> Tensor:
+    """The kernel's columns that belong to variables: all but the image and the transfer function."""
+    return torch.cat([torch.arange(channels, device=device), torch.arange(channels + 2, columns, device=device)])
+
+
+def prior_root(prior: Prior, channels: int, variables: int) -> Tensor:
+    """(v, v) block-diagonal root of the variables' prior covariance."""
+    latent = torch.eye(channels - 1, device=prior.contrast.device)
+    return torch.block_diag(prior.contrast, latent, prior.shift, prior.turn)[:variables, :variables]
+
+
+def with_root(prior: Prior, root: Tensor, channels: int) -> Prior:
+    """The prior with the contrast and pose blocks of `root`."""
+    prior = replace(prior, contrast=root[:1, :1].clone())
+    if len(root) == channels:
+        return prior
+    return replace(prior, shift=root[-5:-3, -5:-3].clone(), turn=root[-3:, -3:].clone())
+
+
+def matrix_power(matrix: Tensor, power: float, floor: float = 1e-12) -> Tensor:
+    """Of a symmetric matrix, whose eigenvalues are first raised to `floor`."""
+    values, vectors = torch.linalg.eigh(matrix.double())
+    return ((vectors * values.clamp(min=floor) ** power) @ vectors.mT).to(matrix.dtype)
+
+
+def stepped(half: HalfModel, mean: Tensor) -> HalfModel:
+    """The half with the coefficients and poses of the posterior means (n, v)."""
+    channels, poses = half.coefficients.shape[1], half.poses
+    if mean.shape[1] > channels:
+        poses = Poses(poses.shift + mean[:, -5:-3], poses.turn + mean[:, -3:])
+    return replace(half, coefficients=mean[:, :channels].contiguous(), poses=poses)

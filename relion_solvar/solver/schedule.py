@@ -1,0 +1,188 @@
+"""The solver's steps in order. `advance` takes one, and depends on nothing but the problem and the state."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.kernels.gridding import padded
+from relion_solvar.solver import adam
+from relion_solvar.solver.collective import total
+from relion_solvar.solver.fisher import fisher_pass
+from relion_solvar.solver.halves import agreement, channel_masks, paired, regularised
+from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.rank import support
+from relion_solvar.solver.start import with_more_components
+from relion_solvar.solver.sweeps import align, measure_noise
+from relion_solvar.solver.views import Views
+from relion_solvar.solver.volumes import fsc, resolved_shell
+
+MOST_AUTO_RANK = 19
+_FIRST_RANK = 7  # with the mean, two vectors of the CPU kernel
+_RANK_STEP = 4
+_NUISANCE_RANK = 4  # outside a focus mask
+_SEARCH_BANDS = (12,) * 7
+_GROWTH = 1.22  # of the band, from pass to pass
+_LEAST_BAND = 20
+_SEARCH_VIEWS = 20_000  # of each half, in the low-band passes
+_CLEAR_AGREEMENT = 0.45
+
+
+@dataclass(frozen=True)
+class Step:
+    kind: str  # a key of _STEPS
+    band: int
+
+
+@dataclass(frozen=True)
+class State:
+    model: Model
+    plan: tuple[Step, ...]  # what is left to do
+    stride: int  # the model holds every stride-th view
+    history: np.ndarray  # (passes, 5), see io/results.py
+    rejected: np.ndarray  # (q, 3), see io/results.py
+    moments: tuple[Tensor, ...] = ()  # Adam's, without a row per view
+
+    @property
+    def work_left(self) -> float:
+        """In arbitrary units."""
+        return sum((100 + step.band**2) * _COST.get(step.kind, 0.1) for step in self.plan)
+
+
+def first_state(problem: Problem, model: Model, optimiser: str) -> State:
+    full, settings = problem.full_band, problem.settings
+    stride = 1
+    if optimiser == "adam":
+        steps = [("noise", full), ("seed", full // 4), *(("epoch", band) for band in adam.bands(problem))]
+        steps += [("prune", full), ("settle", full)]
+    else:
+        if settings.shortcuts:
+            stride = max(min(views.count for views in problem.halves) // _SEARCH_VIEWS, 1)
+        steps = _fisher_steps(full, settings.refine_poses, stride > 1)
+    first, second = (half.select(v.tensor(v.every(stride))) for half, v in zip(model.halves, problem.halves, strict=True))
+    plan = tuple(Step(kind, min(max(band, 3), full)) for kind, band in steps)
+    return State(replace(model, halves=(first, second)), plan, stride, np.zeros((0, 5)), np.zeros((0, 3)))
+
+
+def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[str, int]]:
+    """Frequency marching. Poses are refined against the mean first, so that no component starts as their error."""
+    steps = [("noise", full)] + [("pass", band) for band in ((6, 9, 12, 12) if refine_poses else (12, 12))]
+    steps += [("noise", 12), ("seed", 12)] + [("pass", band) for band in _SEARCH_BANDS] + [("noise", 12)]
+    if thinned:
+        steps += [("widen", 12), ("align", 6), ("align", 9)][: 3 if refine_poses else 1] + [("pass", 12)]
+    steps.append(("grow", 12))
+    band = 12
+    while band < full:
+        band = math.ceil(band * _GROWTH) if band * _GROWTH**1.5 < full else full
+        steps += [("pass", band), ("grow", band), ("limit", band)]
+    return [*steps, ("noise", full), ("pass", full), ("prune", full), ("pass", full), ("pass", full), ("align", full)]
+
+
+def advance(problem: Problem, state: State) -> State:
+    step = state.plan[0]
+    model = state.model if step.band == state.model.band else state.model.at_band(step.band, problem.box)
+    state = replace(state, model=model, plan=state.plan[1:])
+    return _STEPS[step.kind](problem if step.kind == "widen" else problem.thinned(state.stride), state)
+
+
+def _pass(problem: Problem, state: State) -> State:
+    prior_steps = 3 if len(state.history) == 0 or state.history[-1, 1] < state.model.rank else 1
+    (first, gain), (second, more) = (fisher_pass(problem, state.model, index, prior_steps) for index in (0, 1))
+    model = replace(state.model, halves=(first, second))
+    return _recorded(problem, state, paired(problem, regularised(problem, paired(problem, model))), gain + more)
+
+
+def _recorded(problem: Problem, state: State, model: Model, gain: Tensor) -> State:
+    priors = [half.prior for half in model.halves]
+    turn = sum(prior.turn.square().sum() for prior in priors) / 6
+    shift = sum(prior.shift.square().sum() for prior in priors) / 4
+    views = sum(views.count for views in problem.halves)
+    row = [model.band, model.rank, float(gain) / views, math.degrees(math.sqrt(turn)), math.sqrt(shift)]
+    return replace(state, model=model, history=np.vstack([state.history, row]))
+
+
+def _align(problem: Problem, state: State) -> State:
+    halves = align(problem, state.model, 0), align(problem, state.model, 1)
+    return replace(state, model=replace(state.model, halves=halves))
+
+
+def _noise(problem: Problem, state: State) -> State:
+    return replace(state, model=replace(state.model, noise=measure_noise(problem, state.model)))
+
+
+def _seed(problem: Problem, state: State) -> State:
+    wanted = problem.settings.rank
+    # A given rank gets spare candidates too, as many as fill the kernel's vectors: one of them may be the better.
+    rank = _FIRST_RANK if wanted is None else wanted and padded(wanted + 2) - 1
+    ranks = (rank, _NUISANCE_RANK if rank else 0)[: len(problem.regions)]
+    return replace(state, model=with_more_components(problem, state.model, ranks))
+
+
+def _grow(problem: Problem, state: State) -> State:
+    """Add candidates while nearly all are in use, and let them search."""
+    model, rank = state.model, state.model.ranks[0]
+    if problem.settings.rank is not None or rank >= MOST_AUTO_RANK:
+        return state
+    if int((agreement(problem, model)[:rank] < _CLEAR_AGREEMENT).sum()) >= 2:
+        return state
+    search = (Step("pass", model.band),) * 4 + (Step("grow", model.band),)
+    grown = with_more_components(problem, model, (rank + _RANK_STEP, *model.ranks[1:]))
+    return replace(state, model=grown, plan=search + state.plan)
+
+
+def _limit(problem: Problem, state: State) -> State:
+    """Stop marching once the band holds all that the halves agree on."""
+    model = state.model
+    if not problem.settings.shortcuts or model.band < _LEAST_BAND:
+        return state
+    masks = channel_masks(problem, model)
+    curves = fsc(*(half.estimate * masks for half in model.halves))[:, : model.band + 1]
+    useful = curves if problem.settings.refine_poses or model.rank == 0 else curves[1:]
+    if max(resolved_shell(curve, 0.1) for curve in useful) > model.band - 2:
+        return state
+    ending = max(index for index, step in enumerate(state.plan) if step.kind == "noise")
+    return replace(state, plan=tuple(replace(step, band=model.band) for step in state.plan[ending:]))
+
+
+def _prune(problem: Problem, state: State) -> State:
+    """End the search: keep the supported components, or the given number."""
+    model, wanted = replace(state.model, searching=False), problem.settings.rank
+    if wanted is not None or model.rank == 0:
+        index = np.arange(model.rank)
+        return replace(state, model=model.keep((index < (wanted or 0)) | (index >= model.ranks[0])))
+    found = support(problem, model)
+    kept = found.supported
+    kept[model.ranks[0] :] &= kept[: model.ranks[0]].any()  # nuisance components serve only those in the focus
+    variance = sum(half.volumes[1:].square().mean((1, 2, 3)).cpu().numpy() for half in model.halves) / 2
+    rejected = np.stack([variance, found.agreement, found.evidence], 1)[: model.ranks[0]][~kept[: model.ranks[0]]]
+    return replace(state, model=model.keep(kept), rejected=rejected)
+
+
+def _widen(problem: Problem, state: State) -> State:
+    """From every stride-th view to all. The others start from the input."""
+
+    def widened(half: HalfModel, views: Views) -> HalfModel:
+        index, poses = views.tensor(views.every(state.stride)), views.input_poses()
+        coefficients = half.coefficients.new_zeros((len(views), half.coefficients.shape[1]))
+        coefficients[:, 0].copy_(half.prior.group_scale.index_select(0, views.group))
+        poses.shift.index_copy_(0, index, half.poses.shift)
+        poses.turn.index_copy_(0, index, half.poses.turn)
+        return replace(half, coefficients=coefficients.index_copy_(0, index, half.coefficients), poses=poses)
+
+    first, second = map(widened, state.model.halves, problem.halves)
+    return replace(state, model=replace(state.model, halves=(first, second)), stride=1)
+
+
+_STEPS = {
+    "pass": _pass,
+    "align": _align,
+    "noise": _noise,
+    "seed": _seed,
+    "grow": _grow,
+    "limit": _limit,
+    "prune": _prune,
+    "widen": _widen,
+}
+_COST = {"pass": 1.0, "epoch": 1.0, "align": 0.4, "prune": 0.4}
