@@ -17,6 +17,13 @@ from torch import Tensor
 from relion_solvar.solver.posterior import Observations, Posterior, variable_columns
 
 
+def loss_terms(gram: Tensor, contrast: Tensor, channels: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The arguments of a loss, from the (n, K, K) Gram matrices of the mean and components, at `contrast` (n,)."""
+    residual = gram[:, : channels + 1, channels] - contrast[:, None] * gram[:, : channels + 1, 0]
+    precision = gram[:, 1:channels, 1:channels] * contrast[:, None, None] ** 2
+    return precision, contrast[:, None] * residual[:, 1:channels], residual[:, channels] - contrast * residual[:, 0]
+
+
 def ml_loss(precision: Tensor, signal: Tensor, energy: Tensor) -> Tensor:
     """(n,) from A'A (n, r, r), A'y (n, r) and y'y (n,)."""
     factor = torch.linalg.cholesky_ex(precision + torch.eye(signal.shape[1], device=signal.device))[0]
