@@ -1,0 +1,143 @@
+"""Random poses and optics, and the STAR files that describe them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from relion_solvar.io import labels
+from relion_solvar.io.particles import OpticsGroup, ParticleSet, Stack
+from relion_solvar.io.star import write_tables
+from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler
+from relion_solvar.simulate import names
+from relion_solvar.simulate.settings import WIDTH_ANGSTROM, Group, Settings
+
+_HEADER_BYTES = 1024
+_DEFOCUS_ANGSTROM = (9000, 28000)
+_ORIGIN_SD = 0.02  # box widths
+_PER_MICROGRAPH = 80
+_ZERNIKE_TERMS = (6, 9)  # odd and even: as many as CtfRefine writes
+
+
+def draw_particles(settings: Settings, rng: np.random.Generator) -> ParticleSet:
+    """The true description of each row. The first group is the largest, and stacks have relative paths."""
+    count, specs = settings.particles, settings.groups
+    has_mtf = any(spec.mtf_at_nyquist != 1 for spec in specs)
+    groups = tuple(_optics(spec, number, settings.box, has_mtf) for number, spec in enumerate(specs, 1))
+    group = np.sort(np.arange(count) % len(groups))
+
+    boxes = list(dict.fromkeys(optics.box for optics in groups))
+    stack = np.array([boxes.index(optics.box) for optics in groups])[group]
+    image, stacks = np.empty(count, np.int64), []
+    for index, box in enumerate(boxes):
+        members = np.flatnonzero(stack == index)
+        image[members] = np.arange(len(members))
+        path = Path(names.other_stack(box) if index else names.STACK)
+        stacks.append(Stack(path, box, len(members), np.dtype(np.float32), _HEADER_BYTES))
+
+    # Finer pixels get less defocus, so that the signal which the CTF displaces stays inside the box.
+    defocus = rng.uniform(*_DEFOCUS_ANGSTROM, count) * min(1, groups[0].pixel_size_angstrom / 3)
+    return ParticleSet(
+        groups=groups,
+        group=group,
+        stacks=tuple(stacks),
+        stack=stack,
+        image=image,
+        euler_degrees=euler_from_rotations(Rotation.random(count, rng).as_matrix()),
+        origin_angstrom=rng.normal(0, _ORIGIN_SD * groups[0].width_angstrom, (count, 2)),
+        defocus_angstrom=defocus[:, None] * (1 + np.outer(rng.uniform(0, 0.03, count), (1, -1))),
+        defocus_angle_degrees=rng.uniform(0, 180, count),
+        phase_shift_degrees=np.array([spec.phase_shift_degrees for spec in specs], float)[group],
+        ctf_bfactor_angstrom2=np.array([spec.ctf_bfactor_angstrom2 for spec in specs], float)[group],
+        ctf_scale=np.array([spec.ctf_scale for spec in specs], float)[group],
+        half=rng.permutation(np.arange(count) % 2),
+    )
+
+
+def with_pose_errors(particles: ParticleSet, settings: Settings, rng: np.random.Generator) -> ParticleSet:
+    count = len(particles)
+    error = Rotation.from_rotvec(np.radians(settings.angle_error) * rng.standard_normal((count, 3))).as_matrix()
+    return replace(
+        particles,
+        euler_degrees=euler_from_rotations(error @ rotations_from_euler(particles.euler_degrees)),
+        origin_angstrom=particles.origin_angstrom + settings.shift_error * rng.standard_normal((count, 2)),
+    )
+
+
+def write_particles(path: Path, particles: ParticleSet) -> None:
+    """Columns that hold only their default are left out."""
+    places = zip(particles.image.tolist(), particles.stack.tolist(), strict=True)
+    rows = {
+        labels.IMAGE_NAME: [f"{image + 1:06d}@{particles.stacks[stack].path}" for image, stack in places],
+        labels.MICROGRAPH_NAME: [f"Micrographs/{row // _PER_MICROGRAPH + 1:05d}.mrc" for row in range(len(particles))],
+        labels.OPTICS_GROUP: particles.group + 1,
+        labels.HALF: particles.half + 1,
+        **_columns(labels.ANGLES, particles.euler_degrees),
+        **_columns(labels.ORIGIN_ANGSTROM, particles.origin_angstrom),
+        **_columns(labels.DEFOCUS, particles.defocus_angstrom),
+        labels.DEFOCUS_ANGLE: particles.defocus_angle_degrees,
+        **_columns(["rlnPhaseShift"], particles.phase_shift_degrees, 0),
+        **_columns(["rlnCtfBfactor"], particles.ctf_bfactor_angstrom2, 0),
+        **_columns(["rlnCtfScalefactor"], particles.ctf_scale, 1),
+    }
+    write_tables(path, {"optics": _optics_table(particles.groups), "particles": rows})
+
+
+def write_mtfs(directory: Path, groups: Sequence[OpticsGroup]) -> None:
+    for number, group in enumerate(groups, 1):
+        if group.mtf is not None:
+            curve = {"rlnResolutionInversePixel": group.mtf[0] * group.pixel_size_angstrom, "rlnMtfValue": group.mtf[1]}
+            write_tables(directory / names.mtf(number), {"mtf": curve})
+
+
+def _optics(spec: Group, number: int, default_box: int, has_mtf: bool) -> OpticsGroup:
+    box = spec.box or default_box
+    pixel_size = float(spec.pixel_size_angstrom or WIDTH_ANGSTROM / box)
+    return OpticsGroup(
+        name=f"opticsGroup{number}",
+        box=box,
+        pixel_size_angstrom=pixel_size,
+        voltage_kv=spec.voltage_kv,
+        cs_mm=spec.cs_mm,
+        amplitude_contrast=spec.amplitude_contrast,
+        mag_matrix=np.array(spec.mag_matrix, float),
+        beam_tilt_mrad=spec.beam_tilt_mrad,
+        odd_zernike=spec.odd_zernike,
+        even_zernike=spec.even_zernike,
+        premultiplied=spec.premultiplied,
+        phase_flipped=spec.phase_flipped,
+        mtf=np.linspace((0, 1), (0.5 / pixel_size, spec.mtf_at_nyquist), 33, axis=1) if has_mtf else None,
+    )
+
+
+def _optics_table(groups: Sequence[OpticsGroup]) -> dict[str, Any]:
+    numbers = range(1, len(groups) + 1)
+    pixel_sizes = [group.pixel_size_angstrom for group in groups]
+    table = {
+        labels.OPTICS_GROUP: numbers,
+        "rlnOpticsGroupName": [group.name for group in groups],
+        "rlnImagePixelSize": pixel_sizes,
+        labels.BOX: [group.box for group in groups],
+        "rlnImageDimensionality": [2] * len(groups),
+        **_columns(labels.MICROSCOPE, [(group.voltage_kv, group.cs_mm, group.amplitude_contrast) for group in groups]),
+        **_columns(labels.MAG_MATRIX, [group.mag_matrix.ravel() for group in groups], (1, 0, 0, 1)),
+        **_columns(labels.BEAM_TILT, [group.beam_tilt_mrad for group in groups], 0),
+        **_columns(labels.CTF_FLAGS, [(group.premultiplied, group.phase_flipped) for group in groups], False),
+    }
+    sums = [group.odd_zernike for group in groups], [group.even_zernike for group in groups]
+    for label, terms, least in zip(labels.ZERNIKE, sums, _ZERNIKE_TERMS, strict=True):
+        if any(terms):
+            length = max(least, *map(len, terms))
+            table[label] = [f"[{','.join(map(str, [*own, *[0] * (length - len(own))]))}]" for own in terms]
+    if groups[0].mtf is not None:
+        table["rlnMtfFileName"] = [names.mtf(number) for number in numbers]
+        table["rlnMicrographOriginalPixelSize"] = pixel_sizes
+    return table
+
+
+def _columns(headings: Sequence[str], rows: Any, default: Any = None) -> dict[str, Any]:
+    values = np.reshape(rows, (-1, len(headings)))
+    return {} if default is not None and (values == default).all() else dict(zip(headings, values.T, strict=True))
