@@ -50,7 +50,7 @@ def find_states(
     classes = _classes(coarse, group, latents, covariance, axes, scale) if has_classes else np.zeros(total, int)
     found = int(classes.max()) + 1
     if count is None:
-        count = found if found > 1 else min(total, _continuum_count(total))
+        count = found if found > 1 else min(total, automatic_count(total))
     # The mixture draws particles into lumps at its pieces. Some of the plain posterior lets states divide those evenly.
     points = (0.8 * expected + 0.2 * latents) * scale
     labels = _subdivide(points, classes, count, seed) if count >= found else kmeans(points, count, seed)
@@ -61,7 +61,7 @@ def find_states(
     return Partition(centres[order], np.argsort(order)[labels], distinct)
 
 
-def _continuum_count(particles: int) -> int:
+def automatic_count(particles: int) -> int:
     """More particles support finer steps and better maps alike: 4 states for 1,000, 8 for 10,000, 17 for 100,000."""
     return int(np.clip(round((particles / 20) ** (1 / 3)), 2, MOST_AUTOMATIC_STATES))
 

@@ -61,3 +61,34 @@ class States:
     resolution_angstrom: np.ndarray  # (K,) at FSC 0.143
     consensus_fsc: np.ndarray  # (box // 2,)
     consensus_resolution_angstrom: float
+
+
+@dataclass(frozen=True)
+class HalfFit:
+    """One half's own model, of its m views: each usable particle, once for each symmetry copy.
+
+    q is r, plus the components outside a focus mask. The first r axes are those of the Fit.
+    """
+
+    components: np.ndarray  # (q, c, c, c) in the solver's units, on a box c <= b
+    shift_box_widths: np.ndarray  # (m, 2) from the input's pose
+    turn_radians: np.ndarray  # (m, 3) from the input's pose, about the map's axes
+    contrast: np.ndarray  # (m,)
+    latents: np.ndarray  # (m, q)
+    latent_covariance: np.ndarray  # (m, q, q)
+
+
+@dataclass(frozen=True)
+class Halves:
+    """All that is needed, beside the images, to make half-maps of any state."""
+
+    fingerprint: str  # of the input and the options that were fitted
+    input_directory: str  # of the input STAR file, as it was given
+    input_euler_degrees: np.ndarray  # (n, 3)
+    input_origin_angstrom: np.ndarray  # (n, 2)
+    deviations: np.ndarray  # (optics groups,) by which images are divided
+    noise: np.ndarray  # (optics groups, shells) of the divided images
+    band: int  # last shell of the components
+    mask: np.ndarray  # (b, b, b) of the whole molecule
+    halves: tuple[HalfFit, HalfFit]
+    warnings: tuple[str, ...]  # given while fitting

@@ -17,6 +17,19 @@ HALVES = "model/halves.npz"
 STATES = "model/states.npz"
 CHECKPOINT = "model/checkpoint.npz"
 
+# As glob patterns: what a run writes after its model is fitted, and so what the next run removes first.
+STATE_FILES = (
+    "states/run_state[0-9][0-9][0-9].mrc",
+    "states/run_state[0-9][0-9][0-9].star",
+    "states/run_half[12]_state[0-9][0-9][0-9]_unfil.mrc",
+)
+RESULTS = (
+    *(DATA, CLEANED, MODEL_STAR, LATENTS_STAR, LATENTS_CSV, CONSENSUS, VARIANCE, MASK, PDF, PAGE, STATES),
+    "run_half[12]_class001_unfil.mrc",
+    "components/component[0-9][0-9][0-9].mrc",
+    *STATE_FILES,
+)
+
 
 def consensus_half(half: int) -> str:
     """`half` is 1 or 2."""

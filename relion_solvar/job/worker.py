@@ -50,6 +50,7 @@ def work(link: Link, order: dict[str, Any] | None, task: Place | None = None) ->
 
 def _prepare_libraries(job: Job) -> None:
     os.environ.update(thread_environment(job.threads), **cache_environment(job.directory / ".cache"))
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages for large tensors: far fewer page faults
     os.environ["MPLBACKEND"] = "agg"
     if job.rendezvous and job.rendezvous.host == LOOPBACK:
         for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):

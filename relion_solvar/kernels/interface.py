@@ -52,6 +52,10 @@ class Batch:
     def pixel_count(self) -> int:
         return self.pixels.shape[1]
 
+    def weighted(self, gain: Tensor, pixels: Tensor) -> "Batch":
+        """The same views over other, or fewer, pixels."""
+        return replace(self, gain=gain, pixels=pixels)
+
     def part(self, part: slice) -> "Batch":
         return replace(
             self, rows=self.rows[part], plane=self.plane[part], shift=self.shift[part], group=self.group[part]

@@ -40,6 +40,8 @@ class Latents:
 def joint_volumes(problem: Problem, model: Model) -> Tensor:
     """(c, b, b, b) the average of the halves' estimates, filtered for the noise that is left in it."""
     first, second = model.halves
+    if problem.settings.optimiser == "adam":  # the paper's recipe has its own regulariser
+        return (first.volumes + second.volumes) / 2
     masks = channel_masks(problem, model)
     both = replace(first, volumes=(first.volumes + second.volumes) / 2, estimate=(first.estimate + second.estimate) / 2)
     coverage = joint_coverage(problem, model)

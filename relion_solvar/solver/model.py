@@ -20,7 +20,9 @@ from relion_solvar.solver.volumes import crop_spectrum, from_shells, mixed, resi
 @dataclass(frozen=True)
 class Settings:
     rank: int | None = None  # None: chosen from the evidence
+    most_rank: int = 19  # of those that the evidence may choose
     objective: str = "ml"
+    optimiser: str = "fisher"
     refine_poses: bool = True
     refine_contrast: bool = True
     shortcuts: bool = True

@@ -42,6 +42,11 @@ class Observations:
         energy = gram[:, channels, channels] - ((signal + residual) * centre).sum(1)
         return cls(centre, scale, precision.mul_(scale[:, None]).mul_(scale[:, :, None]), residual * scale, energy)
 
+    def without(self, other: "Observations") -> "Observations":
+        """Less the pixels of `other`, which are some of the same views' own."""
+        precision, signal = self.precision - other.precision, self.signal - other.signal
+        return replace(self, precision=precision, signal=signal, energy=self.energy - other.energy)
+
     def whitened(self, root: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
         precision = (self.precision @ root).mT @ root

@@ -13,7 +13,7 @@ from relion_solvar.solver.posterior import cholesky
 from relion_solvar.solver.sweeps import observe, root_for
 
 LEAST_EVIDENCE = 4.0  # standard errors
-LEAST_AGREEMENT = 0.3
+LEAST_AGREEMENT = 0.2
 
 
 @dataclass(frozen=True)

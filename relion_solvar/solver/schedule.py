@@ -4,12 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from relion_solvar.kernels.gridding import padded
 from relion_solvar.solver import adam
-from relion_solvar.solver.collective import total
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.halves import agreement, channel_masks, paired, regularised
 from relion_solvar.solver.model import HalfModel, Model, Problem
@@ -19,9 +17,7 @@ from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.solver.views import Views
 from relion_solvar.solver.volumes import fsc, resolved_shell
 
-MOST_AUTO_RANK = 19
-_FIRST_RANK = 7  # with the mean, two vectors of the CPU kernel
-_RANK_STEP = 4
+AUTO_RANKS = (7, 11, 15, 19)  # candidates tried in turn. With the mean, each fills whole vectors of the kernels
 _NUISANCE_RANK = 4  # outside a focus mask
 _SEARCH_BANDS = (12,) * 7
 _GROWTH = 1.22  # of the band, from pass to pass
@@ -35,6 +31,11 @@ class Step:
     kind: str  # a key of _STEPS
     band: int
 
+    @property
+    def cost(self) -> float:
+        """Roughly, in arbitrary units."""
+        return (100 + self.band**2) * _COST.get(self.kind, 0.05)
+
 
 @dataclass(frozen=True)
 class State:
@@ -45,18 +46,13 @@ class State:
     rejected: np.ndarray  # (q, 3), see io/results.py
     moments: tuple[Tensor, ...] = ()  # Adam's, without a row per view
 
-    @property
-    def work_left(self) -> float:
-        """In arbitrary units."""
-        return sum((100 + step.band**2) * _COST.get(step.kind, 0.1) for step in self.plan)
 
-
-def first_state(problem: Problem, model: Model, optimiser: str) -> State:
+def first_state(problem: Problem, model: Model, _: str = "") -> State:
     full, settings = problem.full_band, problem.settings
     stride = 1
-    if optimiser == "adam":
+    if settings.optimiser == "adam":
         steps = [("noise", full), ("seed", full // 4), *(("epoch", band) for band in adam.bands(problem))]
-        steps += [("prune", full), ("settle", full)]
+        steps += [("settle", full), ("prune", full)]
     else:
         if settings.shortcuts:
             stride = max(min(views.count for views in problem.halves) // _SEARCH_VIEWS, 1)
@@ -77,7 +73,7 @@ def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[st
     while band < full:
         band = math.ceil(band * _GROWTH) if band * _GROWTH**1.5 < full else full
         steps += [("pass", band), ("grow", band), ("limit", band)]
-    return [*steps, ("noise", full), ("pass", full), ("prune", full), ("pass", full), ("pass", full), ("align", full)]
+    return [*steps, ("noise", full), ("pass", full), ("prune", full), ("pass", full), ("pass", full)]
 
 
 def advance(problem: Problem, state: State) -> State:
@@ -92,6 +88,15 @@ def _pass(problem: Problem, state: State) -> State:
     (first, gain), (second, more) = (fisher_pass(problem, state.model, index, prior_steps) for index in (0, 1))
     model = replace(state.model, halves=(first, second))
     return _recorded(problem, state, paired(problem, regularised(problem, paired(problem, model))), gain + more)
+
+
+def _epoch(problem: Problem, state: State) -> State:
+    model, moments, gain = adam.epoch(problem, state.model, state.moments, len(state.history))
+    return _recorded(problem, replace(state, moments=moments), model, gain)
+
+
+def _settle(problem: Problem, state: State) -> State:
+    return replace(state, model=adam.finished(problem, state.model), moments=())
 
 
 def _recorded(problem: Problem, state: State, model: Model, gain: Tensor) -> State:
@@ -112,23 +117,26 @@ def _noise(problem: Problem, state: State) -> State:
     return replace(state, model=replace(state.model, noise=measure_noise(problem, state.model)))
 
 
+def candidate_ranks(rank: int | None, focused: bool) -> tuple[int, ...]:
+    """How many components the search starts with in each region. A given rank gets spares, which may prove better."""
+    candidates = AUTO_RANKS[0] if rank is None else rank and padded(rank + 2) - 1
+    return (candidates, _NUISANCE_RANK if candidates else 0) if focused else (candidates,)
+
+
 def _seed(problem: Problem, state: State) -> State:
-    wanted = problem.settings.rank
-    # A given rank gets spare candidates too, as many as fill the kernel's vectors: one of them may be the better.
-    rank = _FIRST_RANK if wanted is None else wanted and padded(wanted + 2) - 1
-    ranks = (rank, _NUISANCE_RANK if rank else 0)[: len(problem.regions)]
+    ranks = candidate_ranks(problem.settings.rank, len(problem.regions) > 1)
     return replace(state, model=with_more_components(problem, state.model, ranks))
 
 
 def _grow(problem: Problem, state: State) -> State:
     """Add candidates while nearly all are in use, and let them search."""
     model, rank = state.model, state.model.ranks[0]
-    if problem.settings.rank is not None or rank >= MOST_AUTO_RANK:
+    if problem.settings.rank is not None or rank >= problem.settings.most_rank:
         return state
     if int((agreement(problem, model)[:rank] < _CLEAR_AGREEMENT).sum()) >= 2:
         return state
     search = (Step("pass", model.band),) * 4 + (Step("grow", model.band),)
-    grown = with_more_components(problem, model, (rank + _RANK_STEP, *model.ranks[1:]))
+    grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
     return replace(state, model=grown, plan=search + state.plan)
 
 
@@ -177,6 +185,8 @@ def _widen(problem: Problem, state: State) -> State:
 
 _STEPS = {
     "pass": _pass,
+    "epoch": _epoch,
+    "settle": _settle,
     "align": _align,
     "noise": _noise,
     "seed": _seed,

@@ -12,7 +12,7 @@ from torch import Tensor
 from relion_solvar.solver.volumes import blur, density, product, shell_means, spectrum
 
 _LEVELS = (0.03, 0.2, 1.3, 9.0)  # activities at which the filter is applied, and between which it is interpolated
-P = dict(blur=0.025, own=0.5, floor=0.03, power=1.0, snr=1.0, probe=0.2, pk=12, least=0.01, weak=0.3, diff=1.0, mfloor=0.01)
+P = dict(blur=0.015, own=0.5, floor=0.01, power=1.3, snr=0.7, probe=0.2, pk=12, least=0.01, weak=0.3, mfloor=0.01)
 
 
 def shrink(spectra: Tensor, snr: Tensor, activity: Tensor) -> Tensor:

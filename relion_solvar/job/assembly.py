@@ -1,0 +1,127 @@
+"""From the solver's last state to the records that the job stores: the joined Fit, and each half's own model."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.analysis import outliers
+from relion_solvar.io.particles import ParticleSet
+from relion_solvar.io.results import Fit, HalfFit
+from relion_solvar.job.fitting import Start
+from relion_solvar.job.images import density_unit
+from relion_solvar.job.loading import Images
+from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
+from relion_solvar.solver import join
+from relion_solvar.solver.collective import gathered
+from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.priors import improve_root
+from relion_solvar.solver.rank import support
+from relion_solvar.solver.schedule import State
+from relion_solvar.solver.sweeps import root_for
+from relion_solvar.solver.volumes import fsc, mixed, resize, resize_mask, resolved_shell
+
+
+def assemble(
+    start: Start, state: State, particles: ParticleSet, images: Images, symmetry: str
+) -> tuple[Fit, tuple[HalfFit, HalfFit]]:
+    problem, rank, optics = start.problem, state.model.ranks[0], particles.reference
+    volumes = join.joint_volumes(problem, state.model)
+    components, axes, rows = _joined(problem, state.model, volumes, len(particles))
+    turn = torch.block_diag(axes.new_ones((1, 1)), axes, torch.eye(state.model.rank - rank, device=axes.device))
+    first, second = (half.transformed(turn, turn.T) for half in state.model.halves)
+    model = replace(state.model, halves=(first, second))
+
+    unit, used = start.sign * density_unit(particles, images.deviations), images.used
+    variance_unit = unit**2 * optics.box**3
+    components = resize(components, problem.box) * unit
+    agreement, evidence, supported = np.zeros(0), np.zeros(0), np.zeros(0, bool)
+    if rank:
+        found = support(problem, model)
+        agreement, evidence = found.agreement[:rank], found.evidence[:rank]
+        supported = found.supported[:rank] | (problem.settings.rank is None)
+    curves = _component_fsc(problem, model)
+    disagreement = (first.volumes - second.volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
+
+    score = np.zeros(len(particles))
+    score[used] = outliers.outlier_scores(rows["misfit"][used], particles.group[used])
+    width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
+    rotations = turned(
+        torch.from_numpy(rotations_from_euler(particles.euler_degrees)), torch.tensor(rows["turn"]).double()
+    )
+    moved = problem.settings.refine_poses & used[:, None]
+    fit = Fit(
+        box=optics.box,
+        pixel_size_angstrom=optics.pixel_size_angstrom,
+        symmetry=symmetry.strip().upper(),
+        sign=start.sign,
+        mean=_array(resize(volumes[0], problem.box) * unit),
+        components=_array(components),
+        mask=_array(problem.regions[0]),
+        eigenvalues=_array(components.double().square().mean((1, 2, 3))) * optics.box**3,
+        component_fsc=_array(curves),
+        component_resolution_angstrom=np.array([optics.width_angstrom / max(resolved_shell(c), 1) for c in curves]),
+        agreement=agreement,
+        evidence=evidence,
+        supported=supported,
+        noise_eigenvalues=_array(disagreement.double()) * variance_unit,
+        rejected=state.rejected * [variance_unit, 1, 1],
+        noise_spectra=_array(model.noise) * images.deviations[:, None] ** 2,
+        history=state.history * [1, 1, 1, 1, optics.width_angstrom],
+        used=used,
+        latents=rows["latents"],
+        latent_covariance=np.where(used[:, None, None], rows["covariance"], np.eye(rank, dtype=np.float32)),
+        contrast=rows["contrast"],
+        euler_degrees=np.where(moved, euler_from_rotations(rotations.numpy()), particles.euler_degrees),
+        origin_angstrom=particles.origin_angstrom + rows["shift"] * width,
+        angle_change_degrees=np.degrees(np.linalg.norm(rows["turn"], axis=1)),
+        shift_change_angstrom=np.linalg.norm(rows["shift"] * width, axis=1),
+        outlier_score=score,
+        outlier=~used | (score > outliers.THRESHOLD),
+    )
+    return fit, (_half_fit(problem, model, 0), _half_fit(problem, model, 1))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy()
+
+
+def _joined(
+    problem: Problem, model: Model, volumes: Tensor, count: int
+) -> tuple[Tensor, Tensor, dict[str, np.ndarray]]:
+    """The principal components (r, b, b, b), their axes (r, r), and what they say of each of `count` rows."""
+    problem, model = join.primary(problem, model)
+    rank, block = model.ranks[0], slice(1, 1 + model.ranks[0])
+    seen = join.observed(problem, model, volumes, (0, 1), model.band)
+    root = root_for(model.halves[0], seen)
+    for _ in range(2):
+        root = improve_root(seen, root, model.ranks, problem.settings.refine_contrast)
+    components = mixed(volumes[block], root[block, block])
+    axes = join.principal_axes(components)
+    latents = join.Latents.of(seen, root, rank).turned(axes)
+    coarse = join.observed(problem, model, volumes, (0, 1), min(outliers.COARSE_BAND, model.band // 2))
+    columns = {
+        "latents": latents.mean,
+        "covariance": latents.covariance,
+        "contrast": latents.contrast,
+        "misfit": outliers.misfit_measures(seen, coarse, root),
+        "shift": torch.cat([half.poses.shift for half in model.halves]),
+        "turn": torch.cat([half.poses.turn for half in model.halves]),
+    }
+    index = problem.halves[0].tensor(np.concatenate([views.particle for views in problem.halves]))
+    return mixed(components, axes), axes, {name: _array(gathered(v, index, count)) for name, v in columns.items()}
+
+
+def _component_fsc(problem: Problem, model: Model) -> Tensor:
+    """(r, b // 2) between the halves' unfiltered estimates. 0 beyond the band."""
+    mask = resize_mask(problem.regions[0], model.box)
+    curves = fsc(*(half.estimate[1 : 1 + model.ranks[0]] * mask for half in model.halves))[:, : model.band + 1]
+    return torch.nn.functional.pad(curves, (0, problem.full_band - model.band))
+
+
+def _half_fit(problem: Problem, model: Model, index: int) -> HalfFit:
+    half, views, own = model.halves[index], problem.halves[index], join.own_latents(problem, model, index)
+    rows = half.poses.shift, half.poses.turn, own.contrast, own.mean, own.covariance
+    position = views.tensor(views.position)
+    return HalfFit(_array(half.volumes[1:]), *(_array(gathered(values, position, views.count)) for values in rows))

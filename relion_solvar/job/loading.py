@@ -1,0 +1,54 @@
+"""Reading every image once, into the cache that the plan chose."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from relion_solvar.job.cache import DiskCache, MemoryCache
+from relion_solvar.job.context import Job
+from relion_solvar.job.images import ImageReader, group_deviations
+from relion_solvar.job.options import Options
+from relion_solvar.job.preparation import Task, check_count
+from relion_solvar.job.sharding import own_rows
+from relion_solvar.job.streaming import Feeder
+from relion_solvar.solver.collective import total
+
+_CHUNK_BYTES = 1 << 25
+
+
+@dataclass(frozen=True)
+class Images:
+    feeder: Feeder
+    deviations: np.ndarray  # (groups,) see ImageReader
+    used: np.ndarray  # (n,) bool: the rows whose image is fit to use
+
+
+def load_images(task: Task, options: Options, job: Job, device: torch.device) -> Images:
+    particles, rows = task.particles, own_rows(task.particles, job)
+    deviations = group_deviations(particles)
+    reader = ImageReader(particles, deviations, task.box // 2 - 1)
+    cache: MemoryCache | DiskCache
+    if task.plan.cache == "disk":
+        cache = DiskCache(rows, reader.pixels, options.scratch_dir or job.directory)
+        job.at_exit(cache.close)
+    else:
+        cache = MemoryCache(rows, reader.pixels, device if task.plan.cache == "device" else torch.device("cpu"))
+
+    usable = np.zeros(len(particles), np.float32)
+    rows = rows[np.lexsort((particles.image[rows], particles.stack[rows]))]  # as they lie in the stacks
+    step = max(_CHUNK_BYTES // (6 * reader.pixels), 1)
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        data, usable[part] = reader.read(part)
+        cache.put(part, data)
+        job.progress((start + len(part)) / len(rows))
+
+    used = total(torch.from_numpy(usable)).numpy() > 0
+    if not used.all():
+        job.warn(
+            f"{(~used).sum()} images are constant, or hold NaN, infinite or extreme values (the first in row "
+            f"{used.argmin() + 1}). They are left out of the fit and flagged as outliers; their rows stay in the output."
+        )
+    check_count(options, particles.half[used])
+    return Images(Feeder(cache, device, read_ahead=task.plan.cache != "device"), deviations, used)

@@ -1,0 +1,130 @@
+"""Half-maps of the consensus and of states, at the input's box: made half by half, written, and compared."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.analysis.state_maps import HalfParticles, MapGrid, half_maps
+from relion_solvar.errors import SolvarError
+from relion_solvar.io.maps import read_map, write_map
+from relion_solvar.io.particles import ParticleSet
+from relion_solvar.io.results import Fit, HalfFit, Halves
+from relion_solvar.job import budget, names
+from relion_solvar.job.context import Job
+from relion_solvar.job.images import ImageReader, density_unit
+from relion_solvar.job.nodes import Node, NodeKind
+from relion_solvar.job.sharding import make_views, own_rows
+from relion_solvar.job.streaming import Feeder
+from relion_solvar.kernels.interface import Kernel
+from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.solver.collective import gathered, total
+from relion_solvar.solver.views import Poses, Views
+from relion_solvar.solver.volumes import density, from_shells, fsc, resize_mask, resolved_shell, spectrum
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which maps to make, and from what."""
+
+    particles: ParticleSet  # with the poses that the model was fitted from
+    fit: Fit
+    halves: Halves
+    centres: np.ndarray  # (K, r)
+    shares: np.ndarray  # (K,) of the chosen particles that each state stands for
+    chosen: np.ndarray  # (n,) bool: the rows to use
+    with_consensus: bool
+
+
+@dataclass(frozen=True)
+class Quality:
+    fsc: np.ndarray  # (box // 2,) masked
+    resolution_angstrom: float
+
+
+def map_names(request: Request) -> list[tuple[str, str, str]]:
+    """Half 1, half 2 and their filtered sum: of the consensus if it is wanted, then of each state."""
+    numbers = range(1, len(request.centres) + 1)
+    consensus = [(names.consensus_half(1), names.consensus_half(2), names.CONSENSUS)] * request.with_consensus
+    return consensus + [(names.state_half(k, 1), names.state_half(k, 2), names.state_map(k)) for k in numbers]
+
+
+def map_nodes(request: Request, directory: Path) -> list[Node]:
+    kinds = NodeKind.HALF_MAP, NodeKind.MAP
+    return [
+        Node(directory / name, kind)
+        for files in map_names(request)
+        for name, kind in zip(files[::2], kinds, strict=True)
+    ]
+
+
+def write_half_maps(
+    request: Request, kernel: Kernel, cached: Feeder | None, held_bytes: int, job: Job, device: torch.device
+) -> None:
+    """Every process takes part, and the writer writes. `cached` holds the images at the input's box, if any does."""
+    particles, fit, halves = request.particles, request.fit, request.halves
+    memory = budget.Memory.of(job.memory_bytes, len(particles), device)
+    components = halves.halves[0].components
+    grid = budget.plan_maps(memory, held_bytes, fit.box, len(request.centres), len(components), components.shape[-1])
+    grid = _agreed(grid, job)
+    if grid.oversampling == 1:
+        job.warn("Memory is short, so maps are made without oversampling, and are less exact towards the box's edge.")
+    feeder = cached or Feeder(ImageReader(particles, halves.deviations, (fit.box - 1) // 2), device, read_ahead=True)
+    views = make_views(particles, fit.used, own_rows(particles, job), symmetry_operators(fit.symmetry), feeder, device)
+    centres, shares, mask = (views[0].tensor(values) for values in (request.centres, request.shares, fit.mask))
+    unit, files = fit.sign * density_unit(particles, halves.deviations), map_names(request)
+
+    def write_half(index: int) -> None:
+        half = _half_particles(views[index], halves.halves[index], halves, request.chosen)
+        maps = half_maps(kernel, half, centres, shares, grid, mask, lambda done: job.progress((index + done) / 2.2))
+        for number, volume in enumerate(maps, 0 if request.with_consensus else -1):
+            if job.is_writer and number >= 0:
+                write_map(job.directory / files[number][index], (volume * unit).cpu().numpy(), fit.pixel_size_angstrom)
+
+    for index in (0, 1):
+        feeder.retrying(lambda index=index: write_half(index), alone=job.processes == 1)  # type: ignore[misc]
+
+
+def _agreed(grid: MapGrid, job: Job) -> MapGrid:
+    """The smallest of the processes' grids, whose free memory may differ."""
+    own = torch.tensor([[grid.oversampling, grid.maps_per_sweep]])
+    return MapGrid(grid.box, *gathered(own, torch.tensor([job.process]), job.processes).min(0)[0].tolist())
+
+
+def _half_particles(views: Views, half: HalfFit, halves: Halves, chosen: np.ndarray) -> HalfParticles:
+    views = views.select(np.flatnonzero(chosen[views.particle]))
+    present = total(torch.zeros(views.count).index_fill_(0, torch.from_numpy(views.position), 1)).numpy() > 0
+    if not present.any():
+        raise SolvarError("The selected particles all lie in one half-set, so they give no half-maps. Select more.")
+    fields = half.shift_box_widths, half.turn_radians, half.contrast, half.latents, half.latent_covariance
+    shift, turn, contrast, latents, covariance = (views.tensor(values[views.position]) for values in fields)
+    return HalfParticles(
+        views=replace(views, position=np.cumsum(present)[views.position] - 1, count=int(present.sum())),
+        poses=Poses(shift, turn),
+        contrast=contrast.clamp(min=0),
+        latents=latents,
+        covariance=covariance,
+        components=views.tensor(half.components),
+        band=halves.band,
+        noise=views.tensor(halves.noise),
+    )
+
+
+def write_sums(request: Request, job: Job) -> list[Quality]:
+    """Average each pair of half-maps, weighted by their masked FSC. In the order of `map_names`."""
+    fit, qualities = request.fit, []
+    mask = resize_mask(torch.from_numpy(request.halves.mask), fit.box)
+    for *half_names, name in map_names(request):
+        first, second = (torch.tensor(read_map(job.directory / half)[0]) for half in half_names)
+        curve = fsc(first * mask, second * mask)[: fit.box // 2]
+        write_map(job.directory / name, _filtered((first + second) / 2, curve).numpy(), fit.pixel_size_angstrom)
+        qualities.append(Quality(curve.numpy(), fit.box * fit.pixel_size_angstrom / max(resolved_shell(curve), 1)))
+    return qualities
+
+
+def _filtered(average: Tensor, curve: Tensor) -> Tensor:
+    """Each shell times its expected correlation with the truth."""
+    weight = torch.cat([curve.new_ones(1), curve[1:].clamp(min=0), curve.new_zeros(1)])
+    return density(spectrum(average) * from_shells((2 * weight / (1 + weight)).sqrt(), len(average)))

@@ -1,0 +1,63 @@
+"""The tables and the maps that come straight from the stored results, and the clearing of an earlier run's."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from relion_solvar.io import stored
+from relion_solvar.io.csv import write_csv
+from relion_solvar.io.maps import write_map
+from relion_solvar.io.reading import ParticleTable
+from relion_solvar.io.results import Fit, States
+from relion_solvar.io.star import write_tables
+from relion_solvar.job import names
+from relion_solvar.job.nodes import Node, NodeKind
+from relion_solvar.job.tables import latent_table, model_tables
+from relion_solvar.solver.volumes import resize
+
+
+def clear(directory: Path, patterns: tuple[str, ...]) -> None:
+    """Remove the files of these names, and nothing that a user put there."""
+    for pattern in patterns:
+        for path in directory.glob(pattern):
+            path.unlink()
+
+
+def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: States, refined: bool) -> list[Node]:
+    table = table.with_poses(fit.euler_degrees, fit.origin_angstrom, fit.used & refined)
+    table.write(directory / names.DATA)
+    table.write(directory / names.CLEANED, ~fit.outlier)
+    nodes = [Node(directory / name, NodeKind.PARTICLES) for name in (names.DATA, names.CLEANED)]
+    return nodes + write_state_particles(directory, table, states.labels, len(states.centres))
+
+
+def write_state_particles(directory: Path, table: ParticleTable, labels: np.ndarray, count: int) -> list[Node]:
+    """The rows with each label (n,) from 0, if there are any."""
+    nodes = []
+    for state in np.unique(labels[(labels >= 0) & (labels < count)]):
+        nodes.append(Node(directory / names.state_particles(state + 1), NodeKind.PARTICLES))
+        table.write(nodes[-1].path, labels == state)
+    return nodes
+
+
+def write_model(directory: Path, table: ParticleTable, fit: Fit, states: States) -> None:
+    stored.save(directory / names.STATES, states)
+    latents: pd.DataFrame = latent_table(fit, states, table)
+    write_tables(directory / names.LATENTS_STAR, {"latents": latents})
+    write_csv(directory / names.LATENTS_CSV, latents)
+    write_tables(directory / names.MODEL_STAR, model_tables(fit, states))
+
+
+def write_volumes(directory: Path, fit: Fit, mask: np.ndarray) -> list[Node]:
+    """The components, the variance and the (box, box, box) `mask`."""
+    variance, nodes = np.zeros((fit.box,) * 3, np.float32), []
+    for number, component in enumerate(fit.components, 1):
+        volume = resize(torch.from_numpy(component), fit.box).numpy()
+        variance += volume**2
+        nodes.append(Node(directory / names.component(number), NodeKind.MAP))
+        write_map(nodes[-1].path, volume, fit.pixel_size_angstrom)
+    write_map(directory / names.VARIANCE, variance, fit.pixel_size_angstrom)
+    write_map(directory / names.MASK, mask.clip(0, 1), fit.pixel_size_angstrom)
+    return [*nodes, Node(directory / names.VARIANCE, NodeKind.MAP), Node(directory / names.MASK, NodeKind.MASK)]

@@ -1,0 +1,132 @@
+"""Everything that can be checked and planned before an image is read."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from relion_solvar.analysis.states import automatic_count
+from relion_solvar.errors import SolvarError
+from relion_solvar.io.maps import read_map, read_mask
+from relion_solvar.io.particles import ParticleSet
+from relion_solvar.io.reading import ParticleTable, read_particles
+from relion_solvar.job import budget
+from relion_solvar.job.context import Job
+from relion_solvar.job.options import Options
+from relion_solvar.job.resources import GIB
+from relion_solvar.optics.ctf import lens_matrices
+from relion_solvar.optics.disc import pixel_count
+from relion_solvar.optics.grids import resample_map, resample_mask
+from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.solver.views import image_band
+
+AUTO_BOX = 128
+LEAST_BOX = 8
+LEAST_PER_HALF = 10
+_FEW_PER_COMPONENT = 500
+
+
+@dataclass(frozen=True)
+class Task:
+    """The checked input and the plan. L is the input's box, b the working box."""
+
+    particles: ParticleSet
+    table: ParticleTable
+    operators: np.ndarray  # (g, 3, 3) of the point group
+    box: int  # b
+    mask: np.ndarray | None  # (L, L, L)
+    focus: np.ndarray | None  # (L, L, L)
+    reference: np.ndarray | None  # (b, b, b)
+    memory: budget.Memory
+    plan: budget.SolverPlan
+
+
+def prepare(options: Options, job: Job, device: torch.device) -> Task:
+    operators = symmetry_operators(options.sym)
+    given = read_particles(options.in_parts, seed=options.seed, symmetric=len(operators) > 1)
+    particles, optics = given.particles, given.particles.reference
+    for warning in given.warnings:
+        job.warn(warning)
+    job.say(
+        f"   {len(particles):,} particles in {len(particles.stacks):,} stacks and {len(particles.groups)} optics groups;"
+        f" box {optics.box} at {optics.pixel_size_angstrom:g} A"
+    )
+    check_count(options, particles.half)
+    if len(particles) < _FEW_PER_COMPONENT * (options.rank or 2):
+        job.warn(f"{len(particles)} particles are few: expect only the strongest variability, in noisy maps.")
+    box = _working_box(options, job, optics.box)
+
+    mask, focus = (_load_mask(path, particles, job) for path in (options.in_mask, options.focus_mask))
+    reference = None
+    if options.in_3dref:
+        reference = resample_map(*read_map(options.in_3dref), box, optics.width_angstrom / box)
+
+    memory = budget.Memory.of(job.memory_bytes, len(particles), device)
+    pixels = pixel_count(image_band(lens_matrices(particles), box // 2 - 1))
+    count = -(-len(particles) // job.processes) + 1
+    plan = budget.plan_solver(memory, box, options.rank, focus is not None, count, len(operators), pixels)
+    task = Task(particles, given.table, operators, box, mask, focus, reference, memory, plan)
+    _announce(task, options, job, device)
+    return task
+
+
+def check_count(options: Options, half: np.ndarray) -> None:
+    """Refuse too few particles, given the half (n,) of each usable one."""
+    least, fewer = (
+        max(LEAST_PER_HALF, 2 * (options.rank or 0), options.states or 0),
+        np.bincount(half, minlength=2).min(),
+    )
+    if fewer < least:
+        raise SolvarError(
+            f"{options.in_parts}: {len(half)} usable particles are too few. Each half-set needs at least {least}, and "
+            f"one has {fewer}; finding variability takes thousands. Give more particles"
+            + (", or lower --rank and --states." if least > LEAST_PER_HALF else ".")
+        )
+
+
+def _working_box(options: Options, job: Job, input_box: int) -> int:
+    if input_box < LEAST_BOX:
+        raise SolvarError(f"{options.in_parts}: box {input_box} is too small. Extract again with at least {LEAST_BOX}.")
+    box = min(options.box or AUTO_BOX, input_box) // 2 * 2
+    if options.box not in (None, box):
+        job.warn(f"The working box is {box}, not {options.box}: it is even, and at most the input's.")
+    return box
+
+
+def _load_mask(path: Path | None, particles: ParticleSet, job: Job) -> np.ndarray | None:
+    if path is None:
+        return None
+    optics = particles.reference
+    mask = resample_mask(*read_mask(path), optics.box, optics.pixel_size_angstrom)
+    if mask.max() < 0.1:
+        raise SolvarError(f"{path}: nothing of this mask lies inside the particles' box. Check its pixel size.")
+    job.say(f"   {path} covers {mask.mean():.1%} of the box")
+    return mask
+
+
+def _announce(task: Task, options: Options, job: Job, device: torch.device) -> None:
+    """Print the plan, and refuse it if it does not fit."""
+    particles, plan, rank = task.particles, task.plan, options.rank or task.plan.most_rank
+    states = options.states or automatic_count(len(particles))
+    held = plan.cache_bytes if plan.cache == "device" and task.box == particles.reference.box else 0
+    grid = budget.plan_maps(task.memory, held, particles.reference.box, states, rank, task.box)
+    maps = held + budget.map_bytes(grid, states, rank, task.box)
+    peak = max(plan.working_bytes + (plan.cache == "device") * plan.cache_bytes, maps)
+    host = budget.fixed_bytes(len(particles)) + (
+        peak if device.type == "cpu" else (plan.cache == "host") * plan.cache_bytes
+    )
+    on_gpu = "" if device.type == "cpu" else f", and {peak / GIB:.1f} GiB on the GPU"
+    scratch, cache = options.scratch_dir or job.directory, (plan.cache == "disk") * plan.cache_bytes * job.processes
+    outputs = budget.output_bytes(particles, states, rank, task.box)
+    job.say(
+        f"   Plan: working box {task.box}, rank {options.rank if options.rank is not None else f'auto (up to {rank})'}, "
+        f"{len(task.operators)} views of each particle; {job.processes} x {job.threads} threads on {device.type}\n"
+        f"   Memory: about {host / GIB:.1f} of {job.memory_bytes / GIB:.1f} GiB in each process{on_gpu}\n"
+        f"   Disk: about {outputs / GIB:.2f} GiB of results"
+        + (f", and a particle cache of {cache / GIB:.2f} GiB in {scratch}" if cache else "")
+    )
+    budget.check_disk(
+        scratch, cache + (outputs if scratch == job.directory else 0), "give another --scratch_dir or --o"
+    )
+    budget.check_disk(job.directory, outputs, "lower --states")
