@@ -172,10 +172,13 @@ class _Descent:
 
 
 def finished(problem: Problem, model: Model) -> Model:
-    """With paired halves, every view's coefficients, and the spread of contrast and poses. No pose is moved."""
-    model = paired(problem, model)
+    """With paired halves, every view's coefficients, and the spread of contrast and poses. No pose is moved.
+
+    The components are scaled so that the latents have unit variance. The regulariser leaves them too small, and at
+    high SNR the likelihood hardly resists.
+    """
     first, second = (_settled(problem, model, index) for index in (0, 1))
-    return replace(model, halves=(first, second), searching=False)
+    return paired(problem, replace(model, halves=(first, second), searching=False))
 
 
 def _settled(problem: Problem, model: Model, index: int) -> HalfModel:
@@ -186,4 +189,6 @@ def _settled(problem: Problem, model: Model, index: int) -> HalfModel:
     for _ in range(_PRIOR_STEPS):
         root = improve_root(seen, root, model.ranks, settings.refine_contrast)
     coefficients = torch.cat([Posterior.of(chunk, root).mean(chunk, root)[:, :channels] for chunk in seen])
-    return replace(half, estimate=half.volumes, coefficients=coefficients, prior=with_root(half.prior, root, channels))
+    half = replace(half, estimate=half.volumes, coefficients=coefficients, prior=with_root(half.prior, root, channels))
+    latent_root = torch.block_diag(root.new_ones((1, 1)), root[1:channels, 1:channels])
+    return half.transformed(latent_root, torch.linalg.inv_ex(latent_root)[0])

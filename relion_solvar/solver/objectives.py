@@ -68,7 +68,8 @@ def ls_score(seen: Observations, posterior: Posterior, root: Tensor, channels: i
     overlap = covariance @ seen.precision[:, 1:, 1:] @ covariance * scale[:, None] * scale[:, :, None]
     moments = torch.cat([(contrast * weights[:, 1:])[:, None], overlap + covariance * scale[:, :, None] ** 2], 1)
     mix = torch.cat([likelihood.mix[:, :, :1], _on_columns(weights[:, 1:], -moments, channels)], 2)
-    curvature = torch.block_diag(likelihood.curvature[:1, :1], overlap.sum(0))
+    # A step within the span of A changes A A' twice as much as one across it, and would diverge on `overlap` alone.
+    curvature = torch.block_diag(likelihood.curvature[:1, :1], 2 * overlap.sum(0))
     return Score(mix, curvature, weights.T @ weights)
 
 

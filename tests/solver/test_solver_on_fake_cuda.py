@@ -1,0 +1,69 @@
+"""The solver's steps on fake CUDA tensors, which raise if devices are mixed or a value is read back."""
+
+from dataclasses import fields, is_dataclass, replace
+from functools import cache
+
+import pytest
+import torch
+from planted import planted
+from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
+
+from relion_solvar.solver import adam, fisher, halves, rank, sweeps
+
+# A PyTorch built without CUDA cannot index fake CUDA tensors. Those on "meta" are as strict about mixing with the CPU.
+CUDA = torch.device("cuda", 0) if torch.backends.cuda.is_built() else torch.device("meta")
+LS = {"objective": "ls", "refine_poses": False}
+
+STEPS = {
+    "fisher ml": ({}, lambda problem, model: fisher.fisher_pass(problem, model, 0)),
+    "fisher ls": (LS, lambda problem, model: fisher.fisher_pass(problem, model, 0)),
+    "align": ({}, lambda problem, model: sweeps.align(problem, model, 0)),
+    "noise": ({}, sweeps.measure_noise),
+    "paired": ({}, halves.paired),
+    "regularised": ({}, halves.regularised),
+    "evidence": ({}, rank.evidence),
+    "adam ml": ({}, lambda problem, model: adam.epoch(problem, model, (), 5)),
+    "adam ls": (LS, lambda problem, model: adam.epoch(problem, model, (), 2)),
+    "adam finished": ({}, adam.finished),
+}
+
+
+@cache
+def scene():
+    return planted(count=1, box=8, sizes=(4.0, 2.0), refine_poses=True, refine_contrast=True)
+
+
+def mapped(function, value):
+    """`value` with the function applied to every tensor in it."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, tuple):
+        return tuple(mapped(function, item) for item in value)
+    if is_dataclass(value):
+        return replace(value, **{field.name: mapped(function, getattr(value, field.name)) for field in fields(value)})
+    return value
+
+
+def faked(value):
+    return mapped(lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device=CUDA), value)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_step_stays_on_the_device(name, monkeypatch):
+    monkeypatch.setattr("relion_solvar.solver.paper_poses._NEWTON_ITERATIONS", 1)
+    monkeypatch.setattr("relion_solvar.solver.paper_poses._MEAN_STEPS", 1)
+    (changes, step), made, devices = STEPS[name], scene(), set()
+    problem = replace(made.problem, settings=replace(made.problem.settings, **changes))
+    with FakeTensorMode():
+        result = step(faked(problem), faked(made.truth))
+    mapped(lambda tensor: devices.add(tensor.device), result)
+    assert devices == {CUDA}
+
+
+def test_fake_tensors_catch_mixed_devices_and_values_read_back():
+    with FakeTensorMode():
+        values = torch.empty(3, device=CUDA)
+        with pytest.raises(RuntimeError, match="device"):
+            values + torch.ones(3)
+        with pytest.raises(DataDependentOutputException):
+            float(values.sum())
