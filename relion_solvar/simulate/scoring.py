@@ -39,7 +39,11 @@ class Truth:
         with np.load(directory / names.TRUTH) as stored:
             columns = stored["state"], stored["contrast"], stored.get("outlier", np.zeros(len(row_of), bool))
         states, mask = np.load(directory / names.STATES, mmap_mode="r"), read_map(directory / names.MASK)[0]
-        return cls(states, mask, *(column[rows] for column in (*columns, *read_poses(true))))
+        return cls(states, mask, *columns, *read_poses(true)).select(rows)
+
+    def select(self, rows: np.ndarray) -> "Truth":
+        columns = self.state, self.contrast, self.outlier, self.euler_degrees, self.origin_angstrom
+        return Truth(self.states, self.mask, *(column[rows] for column in columns))
 
     @cached_property
     def mean(self) -> np.ndarray:
