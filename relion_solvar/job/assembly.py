@@ -67,7 +67,7 @@ def assemble(
         supported=supported,
         noise_eigenvalues=_array(disagreement.double()) * variance_unit,
         rejected=state.rejected * [variance_unit, 1, 1],
-        noise_spectra=_array(model.noise) * images.deviations[:, None] ** 2,
+        noise_spectra=_on_map_shells(_array(model.noise), particles, problem.box) * images.deviations[:, None] ** 2,
         history=state.history * [1, 1, 1, 1, optics.width_angstrom],
         used=used,
         latents=rows["latents"],
@@ -85,6 +85,13 @@ def assemble(
 
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
+
+
+def _on_map_shells(spectra: np.ndarray, particles: ParticleSet, box: int) -> np.ndarray:
+    """(groups, box // 2) from spectra over each group's own shells, which are spaced by its own width."""
+    shells, own = np.arange(box // 2) / particles.reference.width_angstrom, np.arange(spectra.shape[1])
+    pairs = zip(particles.groups, spectra, strict=True)
+    return np.stack([np.interp(shells * group.width_angstrom, own, spectrum) for group, spectrum in pairs])
 
 
 def _joined(

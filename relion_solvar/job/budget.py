@@ -1,5 +1,6 @@
 """How much memory and disk the job needs, and how it arranges its work to stay within them."""
 
+import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,10 +42,16 @@ class Memory:
     def working(self) -> float:
         return self.host if self.device is None else self.device
 
+    def less(self, held_bytes: float) -> "Memory":
+        """What is left while so much of the working memory is taken."""
+        if self.device is None:
+            return Memory(self.host - held_bytes, None)
+        return Memory(self.host, self.device - held_bytes)
+
     def shortage(self, what: str, need: float, remedy: str) -> SolvarError:
         where = "GPU memory" if self.device is not None else "memory"
         more = "a larger GPU" if self.device is not None else "more memory with --max_memory"
-        missing = (need - self.working) / GIB
+        missing = math.ceil(10 * (need - self.working) / GIB) / 10
         return SolvarError(
             f"{what} needs {missing:.1f} GiB more {where} than the job has. Give it {more}, or {remedy}."
         )
@@ -56,6 +63,11 @@ class SolverPlan:
     working_bytes: float
     cache: Literal["device", "host", "disk"]
     cache_bytes: int
+
+    @property
+    def held_bytes(self) -> int:
+        """Of the working memory, by the cache."""
+        return self.cache_bytes if self.cache == "device" else 0
 
 
 def fixed_bytes(rows: int) -> float:
@@ -93,17 +105,21 @@ def map_bytes(grid: MapGrid, states: int, rank: int, working_box: int) -> float:
     return (states + 2) * volume + max(sweeping, _MAP_VOLUMES * volume) + 12 * rank * working_box**3
 
 
-def plan_maps(memory: Memory, held_bytes: float, box: int, states: int, rank: int, working_box: int) -> MapGrid:
+def plan_maps(memory: Memory, box: int, states: int, rank: int, working_box: int) -> MapGrid:
     """As many maps in each sweep over the images as fit; without oversampling only if nothing else does."""
-    room = memory.working - held_bytes
     for oversampling in (2, 1):
         for maps in range(min(states + 3, _MOST_MAPS_PER_SWEEP) // 2 * 2, 0, -2):
             grid = MapGrid(box, oversampling, maps)
             comfortable = maps == 2 or grid_bytes(2 * maps, box, oversampling) <= _COMFORTABLE_BYTES
-            if comfortable and map_bytes(grid, states, rank, working_box) <= room:
+            if comfortable and map_bytes(grid, states, rank, working_box) <= memory.working:
                 return grid
-    need = held_bytes + map_bytes(MapGrid(box, 1, 2), states, rank, working_box)
+    need = map_bytes(MapGrid(box, 1, 2), states, rank, working_box)
     raise memory.shortage(f"Making {states} states at box {box}", need, "lower --states")
+
+
+def keeps_cache(memory: Memory, plan: SolverPlan, box: int, states: int, rank: int, working_box: int) -> bool:
+    """Whether maps are made from the solver's cache. It must cover the whole box, and leave room for oversampling."""
+    return box == working_box and map_bytes(MapGrid(box, 2, 2), states, rank, box) <= memory.working - plan.held_bytes
 
 
 def output_bytes(particles: ParticleSet, states: int, rank: int, working_box: int) -> int:
@@ -111,9 +127,11 @@ def output_bytes(particles: ParticleSet, states: int, rank: int, working_box: in
     return maps + 32 * (rank + 1) * working_box**3 + len(particles) * (1500 + 12 * rank**2)
 
 
-def check_disk(directory: Path, need_bytes: float, remedy: str) -> None:
+def check_disk(directory: Path, need_bytes: float, remedy: str, replaced: tuple[str, ...] = ()) -> None:
+    """Files that match the `replaced` patterns count as free space."""
     try:
         free = shutil.disk_usage(directory).free
+        free += sum(path.stat().st_size for pattern in replaced for path in directory.glob(pattern))
     except OSError as error:
         raise SolvarError(f"{directory}: {error.strerror}. Create it, or {remedy}.") from error
     if need_bytes > free:

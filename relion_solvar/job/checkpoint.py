@@ -9,18 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.errors import SolvarError
 from relion_solvar.io import stored
-from relion_solvar.io.particles import ParticleSet
 from relion_solvar.job.context import Job
 from relion_solvar.job.options import Options
+from relion_solvar.job.preparation import Task
 from relion_solvar.solver.collective import gathered, total
 from relion_solvar.solver.model import HalfModel, Model, Prior, Problem
 from relion_solvar.solver.schedule import State, Step
 from relion_solvar.solver.views import Poses, Views
 
 _FITTED_OPTIONS = (
-    "rank", "refine_poses", "refine_contrast", "box", "sym", "invert_contrast", "objective", "optimiser", "epochs",
-    "projector", "shortcuts", "seed",
+    "rank", "refine_poses", "refine_contrast", "invert_contrast", "objective", "optimiser", "epochs", "projector",
+    "shortcuts", "seed",
 )  # fmt: skip
 _FITTED_FILES = ("in_parts", "in_mask", "in_3dref", "focus_mask")
 _WORK_PER_SAVE = 30  # a checkpoint is written once the work since the last has taken this many times as long
@@ -54,16 +55,22 @@ class Checkpoint:
     moments: tuple[np.ndarray, ...]
 
 
-def fingerprint(options: Options, particles: ParticleSet) -> str:
+def fingerprint(options: Options, task: Task) -> str:
     """Changes with every option and file that the fit depends on. Stacks count by their size and time."""
-    digest = hashlib.sha256(repr([getattr(options, name) for name in _FITTED_OPTIONS]).encode())
-    for name in _FITTED_FILES:
-        if path := getattr(options, name):
-            with open(path, "rb") as file:
-                digest.update(name.encode() + hashlib.file_digest(file, "sha256").digest())
-    for status in (stack.path.stat() for stack in particles.stacks):
-        digest.update(repr((status.st_size, status.st_mtime_ns)).encode())
-    for group in particles.groups:
+    settings = [task.box, options.sym.strip().upper(), *(getattr(options, name) for name in _FITTED_OPTIONS)]
+    digest = hashlib.sha256(repr(settings).encode())
+    try:
+        for name in _FITTED_FILES:
+            if path := getattr(options, name):
+                with open(path, "rb") as file:
+                    digest.update(name.encode() + hashlib.file_digest(file, "sha256").digest())
+        for status in (stack.path.stat() for stack in task.particles.stacks):
+            digest.update(repr((status.st_size, status.st_mtime_ns)).encode())
+    except OSError as error:
+        raise SolvarError(
+            f"{error.filename}: can no longer be read ({error.strerror}). Restore it, then continue the job."
+        ) from error
+    for group in task.particles.groups:
         digest.update(b"" if group.mtf is None else group.mtf.tobytes())
     return digest.hexdigest()
 
@@ -91,13 +98,13 @@ def _array(tensor: Tensor) -> np.ndarray:
 def _record(state: State, problem: Problem, mark: str) -> Checkpoint:
     def stored_half(half: HalfModel, views: Views) -> StoredHalf:
         rows = torch.cat([half.coefficients, half.poses.shift, half.poses.turn], 1)
-        arrays = (
-            half.volumes,
-            half.estimate,
-            half.uncertainty,
-            gathered(rows, views.tensor(views.position), views.count),
+        return StoredHalf(
+            volumes=_array(half.volumes),
+            estimate=_array(half.estimate),
+            uncertainty=_array(half.uncertainty),
+            views=_array(gathered(rows, views.tensor(views.position), views.count)),
+            prior=tuple(map(_array, vars(half.prior).values())),
         )
-        return StoredHalf(*map(_array, arrays), prior=tuple(map(_array, vars(half.prior).values())))
 
     model = state.model
     return Checkpoint(

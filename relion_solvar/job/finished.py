@@ -13,11 +13,11 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io import stored
 from relion_solvar.io.reading import ParticleTable, read_table
 from relion_solvar.io.results import Fit, States
-from relion_solvar.job import followup_names, names
+from relion_solvar.job import names
 from relion_solvar.job.protocol import Exit
 from relion_solvar.optics.grids import resample_map
 
-_WANTED = f"Give {names.DATA} of a finished relion_solvar job, or {followup_names.SELECTED} of a select job."
+_WANTED = f"Give {names.DATA} of a finished relion_solvar job, or {names.SELECTED} of a select job."
 
 
 @dataclass(frozen=True)
@@ -98,14 +98,14 @@ def open_job(path: Path | str, output: Path | None = None) -> FinishedJob:
     path = path.resolve() if path.is_symlink() and path.is_file() else path
     directory = path if path.is_dir() else path.parent
     _refuse_overwriting(directory, output)
-    is_selection = (directory / followup_names.ORIGIN).is_file()
-    if path != directory and path.name != (followup_names.SELECTED if is_selection else names.DATA):
+    is_selection = (directory / names.ORIGIN).is_file()
+    if path != directory and path.name != (names.SELECTED if is_selection else names.DATA):
         raise SolvarError(f"{path}: no model belongs to this file. {_WANTED}")
     if not is_selection:
         return _open_main(directory)
 
     _require_success(directory)
-    origin = stored.load(directory / followup_names.ORIGIN, Origin)
+    origin = stored.load(directory / names.ORIGIN, Origin)
     main = Path(os.path.relpath(directory.resolve() / origin.job))
     if not main.is_dir():
         raise SolvarError(f"{path}: selected from {main}, which is gone. Put that job back, or run select again.")
@@ -119,7 +119,7 @@ def open_job(path: Path | str, output: Path | None = None) -> FinishedJob:
 def record_selection(directory: Path, finished: FinishedJob, rows: np.ndarray) -> None:
     """Store in a select job's `directory` that it holds these `rows` of the main job."""
     main = os.path.relpath(finished.directory.resolve(), directory.resolve())
-    stored.save(directory / followup_names.ORIGIN, Origin(main, finished.checksum, rows))
+    stored.save(directory / names.ORIGIN, Origin(main, finished.checksum, rows))
 
 
 def _open_main(directory: Path) -> FinishedJob:

@@ -14,6 +14,8 @@ from relion_solvar.optics.disc import pixel_count, to_disc
 from relion_solvar.solver.views import image_band
 
 BYTES_PER_PIXEL = 6  # three float16 numbers
+BATCH_VIEWS = 8192
+_BATCH_BYTES = 1 << 27
 _SCALE_SAMPLE = 64  # images of each group
 _CHUNK_PIXELS = 1 << 20  # of real images, transformed at once
 _BACKGROUND_RADIUS = 0.42  # box widths
@@ -30,6 +32,11 @@ def group_deviations(particles: ParticleSet) -> np.ndarray:
         if len(spread):
             deviations[index] = np.median(spread)
     return deviations
+
+
+def batch_views(pixels: int) -> int:
+    """How many views to read from a file at once, with this many pixels each."""
+    return min(max(_BATCH_BYTES // (BYTES_PER_PIXEL * pixels), 16), BATCH_VIEWS)
 
 
 def density_unit(particles: ParticleSet, deviations: np.ndarray) -> float:
@@ -61,7 +68,7 @@ class ImageReader:
         images = torch.from_numpy(read_images(self.particles, rows))
         images -= (images.flatten(1) @ _background(images.shape[-1]))[:, None, None]
         images /= self.deviations[index]
-        spread = images.flatten(1).norm(dim=1) / images.shape[-1]
+        spread = images.flatten(1).std(1)
         usable = (spread > 1e-3) & (spread < _MOST_DEVIATION)
         fourier, transfer = self._optics(index).correct(to_disc(images, self.band), self.particles, rows)
         data = torch.stack([fourier.real, fourier.imag, transfer], 1).clamp_(-6e4, 6e4).half()
@@ -70,7 +77,7 @@ class ImageReader:
 
     def batch_size(self, pixels: int) -> int:
         """As an ImageSource, the reader holds nothing and reads the stacks anew for each sweep."""
-        return max((1 << 27) // (BYTES_PER_PIXEL * self.pixels), 16)
+        return batch_views(self.pixels)
 
     def stream(self, batches: Sequence[np.ndarray], pixels: int) -> Iterator[tuple[Tensor, Tensor]]:
         for batch in batches:

@@ -7,7 +7,7 @@ import torch
 
 from relion_solvar.job.cache import DiskCache, MemoryCache
 from relion_solvar.job.context import Job
-from relion_solvar.job.images import ImageReader, group_deviations
+from relion_solvar.job.images import BYTES_PER_PIXEL, ImageReader, group_deviations
 from relion_solvar.job.options import Options
 from relion_solvar.job.preparation import Task, check_count
 from relion_solvar.job.sharding import own_rows
@@ -37,7 +37,7 @@ def load_images(task: Task, options: Options, job: Job, device: torch.device) ->
 
     usable = np.zeros(len(particles), np.float32)
     rows = rows[np.lexsort((particles.image[rows], particles.stack[rows]))]  # as they lie in the stacks
-    step = max(_CHUNK_BYTES // (6 * reader.pixels), 1)
+    step = max(_CHUNK_BYTES // (BYTES_PER_PIXEL * reader.pixels), 1)
     for start in range(0, len(rows), step):
         part = rows[start : start + step]
         data, usable[part] = reader.read(part)
@@ -47,8 +47,8 @@ def load_images(task: Task, options: Options, job: Job, device: torch.device) ->
     used = total(torch.from_numpy(usable)).numpy() > 0
     if not used.all():
         job.warn(
-            f"{(~used).sum()} images are constant, or hold NaN, infinite or extreme values (the first in row "
-            f"{used.argmin() + 1}). They are left out of the fit and flagged as outliers; their rows stay in the output."
+            f"Images that are constant, or hold NaN, infinite or extreme values: {(~used).sum():,}, the first in row "
+            f"{used.argmin() + 1}. They are left out of the fit and flagged as outliers; their rows stay in the output."
         )
     check_count(options, particles.half[used])
     return Images(Feeder(cache, device, read_ahead=task.plan.cache != "device"), deviations, used)

@@ -1,6 +1,6 @@
 """The main job, stage by stage: files, whitened particles, model, latents, maps, files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -12,7 +12,7 @@ from relion_solvar.analysis.embedding import embed
 from relion_solvar.analysis.states import Partition
 from relion_solvar.io import stored
 from relion_solvar.io.results import Fit, Halves, States
-from relion_solvar.job import fitting, mapping, names, outputs
+from relion_solvar.job import budget, fitting, mapping, names, outputs
 from relion_solvar.job.assembly import assemble
 from relion_solvar.job.checkpoint import Checkpoint, fingerprint
 from relion_solvar.job.context import Job
@@ -34,7 +34,7 @@ Work = TypeVar("Work", Checkpoint, Halves)
 class Fitted:
     fit: Fit
     halves: Halves
-    cached: Feeder | None = None  # the images, if they are at hand at the input's box
+    cached: Feeder | None = None  # the images at the working box, if they were read in this run
 
 
 def run(options: Options, job: Job) -> list[Node]:
@@ -46,15 +46,17 @@ def run(options: Options, job: Job) -> list[Node]:
     if options.dry_run:
         return []
 
-    fitted = _fitted(task, options, job, device)
+    fitted = fitted_model(task, options, job, device)
     fit, used = fitted.fit, fitted.fit.used
     with job.stage("Finding states"):
         found = partition(fit, used, options.states, options.seed, job)
     with job.stage("Making half-maps"):
         shares = np.bincount(found.labels[used]) / used.sum()
         request = mapping.Request(task.particles, fit, fitted.halves, found.centres, shares, used, with_consensus=True)
-        held = task.plan.cache_bytes if fitted.cached and task.plan.cache == "device" else 0
-        mapping.write_half_maps(request, kernel, fitted.cached, held, job, device)
+        if not budget.keeps_cache(task.memory, task.plan, *request.sizes):
+            fitted = replace(fitted, cached=None)
+        memory = task.memory.less(task.plan.held_bytes if fitted.cached else 0)
+        mapping.write_half_maps(request, kernel, fitted.cached, memory, job, device)
         del fitted
         if not job.is_writer:
             return []
@@ -72,10 +74,10 @@ def run(options: Options, job: Job) -> list[Node]:
     return [*nodes, Node(job.directory / names.PDF, NodeKind.PDF)]
 
 
-def _fitted(task: Task, options: Options, job: Job, device: torch.device) -> Fitted:
+def fitted_model(task: Task, options: Options, job: Job, device: torch.device) -> Fitted:
     """The model of an earlier run with the same input and options; otherwise one fitted now, or finished now."""
-    mark, directory = fingerprint(options, task.particles), job.directory
-    halves = _earlier(directory / names.HALVES, Halves, mark, job)
+    mark, directory = fingerprint(options, task), job.directory
+    halves = _earlier(directory / names.HALVES, Halves, mark, job) if (directory / names.FIT).exists() else None
     resumed = None if halves else _earlier(directory / names.CHECKPOINT, Checkpoint, mark, job)
     fit = stored.load(directory / names.FIT, Fit) if halves else None
     total(torch.zeros(1))  # every process has read what it needs
@@ -112,8 +114,9 @@ def _fit(task: Task, options: Options, job: Job, device: torch.device, resumed: 
     with job.stage("Joining the halves"):
         work = partial(assemble, start, state, particles, images, options.sym)
         fit, half_fits = fitting.guarded(work, images, job, "joining the halves")
-        for values in (fit.latents, fit.latent_covariance, fit.components, fit.outlier_score):
-            fitting.require_finite(torch.from_numpy(values), "joining the halves")
+        for values in (value for record in (fit, *half_fits) for value in vars(record).values()):
+            if isinstance(values, np.ndarray):
+                fitting.require_finite(torch.from_numpy(values), "joining the halves")
         halves = Halves(
             fingerprint=mark,
             input_directory=str(options.in_parts.parent),
@@ -130,7 +133,7 @@ def _fit(task: Task, options: Options, job: Job, device: torch.device, resumed: 
             stored.save(job.directory / names.FIT, fit)
             stored.save(job.directory / names.HALVES, halves)  # last: it vouches for the other
             outputs.clear(job.directory, (names.CHECKPOINT,))
-    return Fitted(fit, halves, images.feeder if task.box == fit.box else None)
+    return Fitted(fit, halves, images.feeder)
 
 
 def _states(fit: Fit, found: Partition, qualities: list[mapping.Quality], seed: int) -> States:

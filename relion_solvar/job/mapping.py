@@ -1,6 +1,7 @@
 """Half-maps of the consensus and of states, at the input's box: made half by half, written, and compared."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 
 from relion_solvar.analysis.state_maps import HalfParticles, MapGrid, half_maps
-from relion_solvar.errors import SolvarError
 from relion_solvar.io.maps import read_map, write_map
 from relion_solvar.io.particles import ParticleSet
 from relion_solvar.io.results import Fit, HalfFit, Halves
@@ -34,8 +34,13 @@ class Request:
     halves: Halves
     centres: np.ndarray  # (K, r)
     shares: np.ndarray  # (K,) of the chosen particles that each state stands for
-    chosen: np.ndarray  # (n,) bool: the rows to use
+    chosen: np.ndarray  # (n,) bool: the rows to use, some in each half
     with_consensus: bool
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """What memory depends on: the maps' box, the states, a half's components and the working box."""
+        return self.fit.box, len(self.centres), len(self.halves.halves[0].components), len(self.fit.mean)
 
 
 @dataclass(frozen=True)
@@ -61,14 +66,11 @@ def map_nodes(request: Request, directory: Path) -> list[Node]:
 
 
 def write_half_maps(
-    request: Request, kernel: Kernel, cached: Feeder | None, held_bytes: int, job: Job, device: torch.device
+    request: Request, kernel: Kernel, cached: Feeder | None, memory: budget.Memory, job: Job, device: torch.device
 ) -> None:
     """Every process takes part, and the writer writes. `cached` holds the images at the input's box, if any does."""
     particles, fit, halves = request.particles, request.fit, request.halves
-    memory = budget.Memory.of(job.memory_bytes, len(particles), device)
-    components = halves.halves[0].components
-    grid = budget.plan_maps(memory, held_bytes, fit.box, len(request.centres), len(components), components.shape[-1])
-    grid = _agreed(grid, job)
+    grid = _agreed(budget.plan_maps(memory, *request.sizes), job)
     if grid.oversampling == 1:
         job.warn("Memory is short, so maps are made without oversampling, and are less exact towards the box's edge.")
     feeder = cached or Feeder(ImageReader(particles, halves.deviations, (fit.box - 1) // 2), device, read_ahead=True)
@@ -84,7 +86,7 @@ def write_half_maps(
                 write_map(job.directory / files[number][index], (volume * unit).cpu().numpy(), fit.pixel_size_angstrom)
 
     for index in (0, 1):
-        feeder.retrying(lambda index=index: write_half(index), alone=job.processes == 1)  # type: ignore[misc]
+        feeder.retrying(partial(write_half, index), alone=job.processes == 1)
 
 
 def _agreed(grid: MapGrid, job: Job) -> MapGrid:
@@ -96,8 +98,6 @@ def _agreed(grid: MapGrid, job: Job) -> MapGrid:
 def _half_particles(views: Views, half: HalfFit, halves: Halves, chosen: np.ndarray) -> HalfParticles:
     views = views.select(np.flatnonzero(chosen[views.particle]))
     present = total(torch.zeros(views.count).index_fill_(0, torch.from_numpy(views.position), 1)).numpy() > 0
-    if not present.any():
-        raise SolvarError("The selected particles all lie in one half-set, so they give no half-maps. Select more.")
     fields = half.shift_box_widths, half.turn_radians, half.contrast, half.latents, half.latent_covariance
     shift, turn, contrast, latents, covariance = (views.tensor(values[views.position]) for values in fields)
     return HalfParticles(

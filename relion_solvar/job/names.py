@@ -17,6 +17,14 @@ HALVES = "model/halves.npz"
 STATES = "model/states.npz"
 CHECKPOINT = "model/checkpoint.npz"
 
+SELECTED = "particles.star"
+ORIGIN = "origin.npz"
+
+TRAJECTORY_STAR = "trajectory.star"
+TRAJECTORY_SCRIPT = "trajectory.cxc"
+TRAJECTORY_GIF = "trajectory.gif"
+FRAMES = "frames/frame[0-9][0-9][0-9].mrc"
+
 # As glob patterns: what a run writes after its model is fitted, and so what the next run removes first.
 STATE_FILES = (
     "states/run_state[0-9][0-9][0-9].mrc",
@@ -37,8 +45,12 @@ def consensus_half(half: int) -> str:
 
 
 def component(number: int) -> str:
-    """`number` counts from 1, as do those of states."""
+    """`number` counts from 1, as do those of frames and states."""
     return f"components/component{number:03d}.mrc"
+
+
+def frame(number: int) -> str:
+    return f"frames/frame{number:03d}.mrc"
 
 
 def state_map(number: int) -> str:

@@ -1,5 +1,6 @@
 """The tables and the maps that come straight from the stored results, and the clearing of an earlier run's."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,13 @@ from relion_solvar.solver.volumes import resize
 
 
 def clear(directory: Path, patterns: tuple[str, ...]) -> None:
-    """Remove the files of these names, and nothing that a user put there."""
+    """Remove the files of these names and the folders that they leave empty, but nothing that a user put there."""
     for pattern in patterns:
         for path in directory.glob(pattern):
             path.unlink()
+    for folder in {(directory / pattern).parent for pattern in patterns} - {directory}:
+        with suppress(OSError):  # it is absent, or not empty
+            folder.rmdir()
 
 
 def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: States, refined: bool) -> list[Node]:

@@ -11,7 +11,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.maps import read_map, read_mask
 from relion_solvar.io.particles import ParticleSet
 from relion_solvar.io.reading import ParticleTable, read_particles
-from relion_solvar.job import budget
+from relion_solvar.job import budget, names
 from relion_solvar.job.context import Job
 from relion_solvar.job.options import Options
 from relion_solvar.job.resources import GIB
@@ -19,6 +19,7 @@ from relion_solvar.optics.ctf import lens_matrices
 from relion_solvar.optics.disc import pixel_count
 from relion_solvar.optics.grids import resample_map, resample_mask
 from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.solver.schedule import AUTO_RANKS
 from relion_solvar.solver.views import image_band
 
 AUTO_BOX = 128
@@ -43,14 +44,15 @@ class Task:
 
 
 def prepare(options: Options, job: Job, device: torch.device) -> Task:
+    _protect_inputs(options, job.directory)
     operators = symmetry_operators(options.sym)
     given = read_particles(options.in_parts, seed=options.seed, symmetric=len(operators) > 1)
     particles, optics = given.particles, given.particles.reference
     for warning in given.warnings:
         job.warn(warning)
     job.say(
-        f"   {len(particles):,} particles in {len(particles.stacks):,} stacks and {len(particles.groups)} optics groups;"
-        f" box {optics.box} at {optics.pixel_size_angstrom:g} A"
+        f"   {_counted(len(particles), 'particle')} in {_counted(len(particles.stacks), 'stack')} and "
+        f"{_counted(len(particles.groups), 'optics group')}; box {optics.box} at {optics.pixel_size_angstrom:g} A"
     )
     check_count(options, particles.half)
     if len(particles) < _FEW_PER_COMPONENT * (options.rank or 2):
@@ -73,16 +75,26 @@ def prepare(options: Options, job: Job, device: torch.device) -> Task:
 
 def check_count(options: Options, half: np.ndarray) -> None:
     """Refuse too few particles, given the half (n,) of each usable one."""
-    least, fewer = (
-        max(LEAST_PER_HALF, 2 * (options.rank or 0), options.states or 0),
-        np.bincount(half, minlength=2).min(),
-    )
+    least = max(LEAST_PER_HALF, 2 * (options.rank or 0), options.states or 0)
+    fewer = np.bincount(half, minlength=2).min()
     if fewer < least:
         raise SolvarError(
             f"{options.in_parts}: {len(half)} usable particles are too few. Each half-set needs at least {least}, and "
             f"one has {fewer}; finding variability takes thousands. Give more particles"
             + (", or lower --rank and --states." if least > LEAST_PER_HALF else ".")
         )
+
+
+def _protect_inputs(options: Options, directory: Path) -> None:
+    """A run starts by removing the results of the one before, so none of those can be its input."""
+    results = {path.resolve() for pattern in names.RESULTS for path in directory.glob(pattern)}
+    for path in (options.in_parts, options.in_mask, options.in_3dref, options.focus_mask):
+        if path and path.resolve() in results:
+            raise SolvarError(f"A job in {directory} could overwrite its input {path}. Give another --o.")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _working_box(options: Options, job: Job, input_box: int) -> int:
@@ -109,10 +121,10 @@ def _announce(task: Task, options: Options, job: Job, device: torch.device) -> N
     """Print the plan, and refuse it if it does not fit."""
     particles, plan, rank = task.particles, task.plan, options.rank or task.plan.most_rank
     states = options.states or automatic_count(len(particles))
-    held = plan.cache_bytes if plan.cache == "device" and task.box == particles.reference.box else 0
-    grid = budget.plan_maps(task.memory, held, particles.reference.box, states, rank, task.box)
-    maps = held + budget.map_bytes(grid, states, rank, task.box)
-    peak = max(plan.working_bytes + (plan.cache == "device") * plan.cache_bytes, maps)
+    sizes = particles.reference.box, states, rank, task.box
+    held = plan.held_bytes * budget.keeps_cache(task.memory, plan, *sizes)
+    maps = held + budget.map_bytes(budget.plan_maps(task.memory.less(held), *sizes), states, rank, task.box)
+    peak = max(plan.working_bytes + plan.held_bytes, maps)
     host = budget.fixed_bytes(len(particles)) + (
         peak if device.type == "cpu" else (plan.cache == "host") * plan.cache_bytes
     )
@@ -120,13 +132,18 @@ def _announce(task: Task, options: Options, job: Job, device: torch.device) -> N
     scratch, cache = options.scratch_dir or job.directory, (plan.cache == "disk") * plan.cache_bytes * job.processes
     outputs = budget.output_bytes(particles, states, rank, task.box)
     job.say(
-        f"   Plan: working box {task.box}, rank {options.rank if options.rank is not None else f'auto (up to {rank})'}, "
-        f"{len(task.operators)} views of each particle; {job.processes} x {job.threads} threads on {device.type}\n"
+        f"   Plan: working box {task.box}, rank {f'auto (up to {rank})' if options.rank is None else options.rank}, "
+        f"{_counted(len(task.operators), 'view')} of each particle; "
+        f"{job.processes} x {_counted(job.threads, 'thread')} on {device.type}\n"
         f"   Memory: about {host / GIB:.1f} of {job.memory_bytes / GIB:.1f} GiB in each process{on_gpu}\n"
         f"   Disk: about {outputs / GIB:.2f} GiB of results"
         + (f", and a particle cache of {cache / GIB:.2f} GiB in {scratch}" if cache else "")
     )
-    budget.check_disk(
-        scratch, cache + (outputs if scratch == job.directory else 0), "give another --scratch_dir or --o"
-    )
-    budget.check_disk(job.directory, outputs, "lower --states")
+    if options.rank is None and plan.most_rank < AUTO_RANKS[-1]:
+        job.warn(f"Memory limits --rank auto to {plan.most_rank} components. Raise --max_memory, or lower --box.")
+    if options.scratch_dir:
+        budget.check_disk(scratch, cache, "give another --scratch_dir")
+        if scratch.stat().st_dev != job.directory.stat().st_dev:
+            cache = 0
+    remedy = "give a --scratch_dir on another disk" if cache else "lower --states"
+    budget.check_disk(job.directory, outputs + cache, remedy, (*names.RESULTS, names.FIT, names.HALVES))

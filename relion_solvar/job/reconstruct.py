@@ -9,10 +9,10 @@ from relion_solvar.analysis.states import automatic_count
 from relion_solvar.errors import SolvarError
 from relion_solvar.io import stored
 from relion_solvar.io.particles import ParticleSet
-from relion_solvar.io.reading import read_particles
-from relion_solvar.io.results import Halves
+from relion_solvar.io.reading import Input, read_particles
+from relion_solvar.io.results import Fit, Halves
 from relion_solvar.io.star import write_tables
-from relion_solvar.job import mapping, names, outputs, tables
+from relion_solvar.job import budget, mapping, names, outputs, tables
 from relion_solvar.job.context import Job
 from relion_solvar.job.devices import select_device
 from relion_solvar.job.finished import open_job
@@ -20,6 +20,7 @@ from relion_solvar.job.followup_options import ReconstructOptions
 from relion_solvar.job.nodes import Node
 from relion_solvar.job.partition import nearest_state, partition
 from relion_solvar.kernels.choice import choose_kernel
+from relion_solvar.optics.symmetry import symmetry_operators
 
 _FAR = 3.0  # posterior standard deviations from the nearest particles
 
@@ -29,12 +30,16 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         device = select_device(job)
         finished = open_job(options.in_parts, output=job.directory)
         fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
-        particles = _fitted_particles(finished.directory / names.DATA, halves)
+        given = _fitted_input(finished.directory / names.DATA, fit, halves)
+        particles = given.particles
         selected = np.zeros(len(particles), bool)
         selected[finished.rows] = True
         chosen = selected & fit.used
-        if not chosen.any():
-            raise SolvarError(f"{options.in_parts}: none of these particles has a usable image. Select others.")
+        if (counts := np.bincount(particles.half[chosen], minlength=2)).min() == 0:
+            raise SolvarError(
+                f"{options.in_parts}: half-maps need usable particles in both half-sets, and these have {counts[0]} "
+                f"and {counts[1]}. Select more."
+            )
     with job.stage("Placing the states"):
         if options.points:
             centres = finished.latent_points(options.points)
@@ -45,12 +50,12 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
             found = partition(fit, chosen, options.states, options.seed, job)
             centres, labels, shares = found.centres, found.labels, np.bincount(found.labels[chosen]) / chosen.sum()
     with job.stage("Making half-maps"):
-        if job.is_writer:
-            outputs.clear(job.directory, (*names.STATE_FILES, names.MODEL_STAR))
+        outputs.clear(job.directory, (*names.STATE_FILES, names.MODEL_STAR))
+        budget.check_disk(job.directory, budget.output_bytes(particles, len(centres), 0, 0), "ask for fewer maps")
+        memory = budget.Memory.of(job.memory_bytes, len(particles), device)
         request = mapping.Request(particles, fit, halves, centres, shares, chosen, with_consensus=False)
-        mapping.write_half_maps(request, choose_kernel("trilinear", "auto", device, job.warn), None, 0, job, device)
-        if not job.is_writer:
-            return []
+        kernel = choose_kernel("trilinear", "auto", device, job.warn)
+        mapping.write_half_maps(request, kernel, None, memory, job, device)
         qualities = mapping.write_sums(request, job)
 
     sizes = np.bincount(labels[selected], minlength=len(centres))
@@ -60,20 +65,35 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         "fsc": tables.shell_table(fit, {f"solvarStateFsc{k}": quality.fsc for k, quality in enumerate(qualities, 1)}),
     }
     write_tables(job.directory / names.MODEL_STAR, summary)
-    nodes = outputs.write_state_particles(job.directory, finished.table, np.where(selected, labels, -1), len(centres))
+    nodes = outputs.write_state_particles(job.directory, given.table, np.where(selected, labels, -1), len(centres))
     return mapping.map_nodes(request, job.directory) + nodes
 
 
-def _fitted_particles(path: Path, halves: Halves) -> ParticleSet:
+def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:
     """The main job's input, from its output. Stacks may be named from the project, or from the input's directory."""
     try:
-        particles = read_particles(path).particles
+        given = read_particles(path)
     except SolvarError as error:
         try:
-            particles = read_particles(path, project_dir=Path(halves.input_directory)).particles
+            given = read_particles(path, project_dir=Path(halves.input_directory))
         except SolvarError:
             raise error from None
-    return replace(particles, euler_degrees=halves.input_euler_degrees, origin_angstrom=halves.input_origin_angstrom)
+    if not _is_as_fitted(given.particles, fit, halves):
+        raise SolvarError(
+            f"{path}: its rows, half-sets or optics groups are not those of the model beside it. "
+            "The file was edited: Continue the main job to write it again."
+        )
+    poses = halves.input_euler_degrees, halves.input_origin_angstrom
+    return replace(given, particles=replace(given.particles, euler_degrees=poses[0], origin_angstrom=poses[1]))
+
+
+def _is_as_fitted(particles: ParticleSet, fit: Fit, halves: Halves) -> bool:
+    """The refined angles tell the rows apart, so that sorting is noticed too."""
+    if len(particles) != len(fit.used) or len(particles.groups) != len(halves.deviations):
+        return False
+    views = np.bincount(particles.half[fit.used], minlength=2) * len(symmetry_operators(fit.symmetry))
+    same_halves = views.tolist() == [len(half.contrast) for half in halves.halves]
+    return same_halves and np.allclose(particles.euler_degrees, fit.euler_degrees, rtol=0, atol=1e-3)
 
 
 def _warn_of_empty_places(centres: np.ndarray, latents: np.ndarray, covariance: np.ndarray, job: Job) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.job import followup_names
+from relion_solvar.job import names
 from relion_solvar.job.context import Job
 from relion_solvar.job.finished import FinishedJob, open_job, record_selection
 from relion_solvar.job.followup_options import SelectOptions
@@ -13,8 +13,8 @@ from relion_solvar.report.selection import apply_selection
 
 def run(options: SelectOptions, job: Job) -> list[Node]:
     finished = open_job(options.in_parts, output=job.directory)
-    path = job.directory / followup_names.SELECTED
-    for stale in (path, job.directory / followup_names.ORIGIN):
+    path = job.directory / names.SELECTED
+    for stale in (path, job.directory / names.ORIGIN):
         stale.unlink(missing_ok=True)
 
     with job.stage("Selecting particles"):

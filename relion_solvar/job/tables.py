@@ -36,7 +36,7 @@ def state_table(centres: np.ndarray, sizes: np.ndarray, resolution_angstrom: np.
     return pd.DataFrame(
         {
             "solvarState": numbers,
-            "solvarMap": [names.state_map(number) for number in numbers],
+            "solvarMap": [names.state_map(number) for number in numbers.tolist()],
             "solvarParticles": sizes,
             "solvarResolution": resolution_angstrom,
             **_numbered("solvarLatent", centres),

@@ -7,7 +7,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import write_text
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.star import write_tables
-from relion_solvar.job import followup_names
+from relion_solvar.job import names
 from relion_solvar.job.context import Job
 from relion_solvar.job.finished import FinishedJob, open_job
 from relion_solvar.job.followup_options import TrajectoryOptions
@@ -21,14 +21,14 @@ CONTOUR = 0.3  # of the density that the strongest thousandth of the mean exceed
 def run(options: TrajectoryOptions, job: Job) -> list[Node]:
     finished = open_job(options.in_parts, output=job.directory)
     fit = finished.fit
-    outputs = (followup_names.TRAJECTORY_STAR, followup_names.TRAJECTORY_SCRIPT, followup_names.TRAJECTORY_GIF)
+    outputs = (names.TRAJECTORY_STAR, names.TRAJECTORY_SCRIPT, names.TRAJECTORY_GIF)
     star, script, gif = (job.directory / name for name in outputs)
-    for stale in (star, script, gif, *job.directory.glob(followup_names.FRAMES)):
+    for stale in (star, script, gif, *job.directory.glob(names.FRAMES)):
         stale.unlink(missing_ok=True)
 
     with job.stage("Finding the path"):
         path = _find_path(options, finished, job)
-    frames = [followup_names.frame(number + 1) for number in range(len(path))]
+    frames = [names.frame(number + 1) for number in range(len(path))]
     with job.stage("Writing the maps"):
         for done, (name, latent) in enumerate(zip(frames, path, strict=True), 1):
             write_map(job.directory / name, finished.map_at(latent), fit.pixel_size_angstrom)
