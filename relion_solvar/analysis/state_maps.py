@@ -49,6 +49,7 @@ class HalfParticles:
     latents: Tensor  # (n, q)
     covariance: Tensor  # (n, q, q)
     components: Tensor  # (q, b, b, b)
+    supported: Tensor  # (r,) bool: whether the other half bears a component out. Only then is it added to a map
     band: int  # of the components
     noise: Tensor  # (groups, shells)
 
@@ -112,7 +113,7 @@ def half_maps(
     activity, mask = resize_mask(activity, grid.box) + _LEAST_ACTIVITY, resize_mask(mask, grid.box)
     _denoise(residuals, noise, overlap / overlap[typical, typical], activity, mask)
     for residual, centre in zip(residuals, centres, strict=True):
-        yield consensus + resize(mixed(components, centre[:, None])[0], grid.box) + residual
+        yield consensus + resize(mixed(components, (centre * half.supported)[:, None])[0], grid.box) + residual
 
 
 def _residual_maps(

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from relion_solvar.analysis.filtering import filtered_sum
 from relion_solvar.analysis.state_maps import HalfParticles, MapGrid, half_maps
 from relion_solvar.io.maps import read_map, write_map
 from relion_solvar.io.particles import ParticleSet
@@ -22,7 +22,7 @@ from relion_solvar.kernels.interface import Kernel
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.solver.collective import gathered, total
 from relion_solvar.solver.views import Poses, Views
-from relion_solvar.solver.volumes import density, from_shells, fsc, resize_mask, resolved_shell, spectrum
+from relion_solvar.solver.volumes import fsc, resize_mask, resolved_shell
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def write_half_maps(
     unit, files = fit.sign * density_unit(particles, halves.deviations), map_names(request)
 
     def write_half(index: int) -> None:
-        half = _half_particles(views[index], halves.halves[index], halves, request.chosen)
+        half = _half_particles(views[index], halves.halves[index], request)
         maps = half_maps(kernel, half, centres, shares, grid, mask, lambda done: job.progress((index + done) / 2.2))
         for number, volume in enumerate(maps, 0 if request.with_consensus else -1):
             if job.is_writer and number >= 0:
@@ -95,7 +95,8 @@ def _agreed(grid: MapGrid, job: Job) -> MapGrid:
     return MapGrid(grid.box, *gathered(own, torch.tensor([job.process]), job.processes).min(0)[0].tolist())
 
 
-def _half_particles(views: Views, half: HalfFit, halves: Halves, chosen: np.ndarray) -> HalfParticles:
+def _half_particles(views: Views, half: HalfFit, request: Request) -> HalfParticles:
+    halves, chosen = request.halves, request.chosen
     views = views.select(np.flatnonzero(chosen[views.particle]))
     present = total(torch.zeros(views.count).index_fill_(0, torch.from_numpy(views.position), 1)).numpy() > 0
     fields = half.shift_box_widths, half.turn_radians, half.contrast, half.latents, half.latent_covariance
@@ -107,24 +108,19 @@ def _half_particles(views: Views, half: HalfFit, halves: Halves, chosen: np.ndar
         latents=latents,
         covariance=covariance,
         components=views.tensor(half.components),
+        supported=views.tensor(request.fit.supported),
         band=halves.band,
         noise=views.tensor(halves.noise),
     )
 
 
 def write_sums(request: Request, job: Job) -> list[Quality]:
-    """Average each pair of half-maps, weighted by their masked FSC. In the order of `map_names`."""
+    """Write the filtered sum of each pair of half-maps, and measure their FSC. In the order of `map_names`."""
     fit, qualities = request.fit, []
     mask = resize_mask(torch.from_numpy(request.halves.mask), fit.box)
     for *half_names, name in map_names(request):
         first, second = (torch.tensor(read_map(job.directory / half)[0]) for half in half_names)
         curve = fsc(first * mask, second * mask)[: fit.box // 2]
-        write_map(job.directory / name, _filtered((first + second) / 2, curve).numpy(), fit.pixel_size_angstrom)
+        write_map(job.directory / name, filtered_sum(first, second, mask).numpy(), fit.pixel_size_angstrom)
         qualities.append(Quality(curve.numpy(), fit.box * fit.pixel_size_angstrom / max(resolved_shell(curve), 1)))
     return qualities
-
-
-def _filtered(average: Tensor, curve: Tensor) -> Tensor:
-    """Each shell times its expected correlation with the truth."""
-    weight = torch.cat([curve.new_ones(1), curve[1:].clamp(min=0), curve.new_zeros(1)])
-    return density(spectrum(average) * from_shells((2 * weight / (1 + weight)).sqrt(), len(average)))

@@ -113,9 +113,9 @@ def matrix_power(matrix: Tensor, power: float, floor: float = 1e-12) -> Tensor:
     return ((vectors * values.clamp(min=floor) ** power) @ vectors.mT).to(matrix.dtype)
 
 
-def stepped(half: HalfModel, mean: Tensor) -> HalfModel:
-    """The half with the coefficients and poses of the posterior means (n, v)."""
+def stepped(half: HalfModel, mean: Tensor, step: float = 1.0) -> HalfModel:
+    """The half with the coefficients and poses of the posterior means (n, v); its poses only `step` of the way."""
     channels, poses = half.coefficients.shape[1], half.poses
     if mean.shape[1] > channels:
-        poses = Poses(poses.shift + mean[:, -5:-3], poses.turn + mean[:, -3:])
+        poses = Poses(poses.shift + step * mean[:, -5:-3], poses.turn + step * mean[:, -3:])
     return replace(half, coefficients=mean[:, :channels].contiguous(), poses=poses)

@@ -73,7 +73,7 @@ def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[st
     while band < full:
         band = math.ceil(band * _GROWTH) if band * _GROWTH**1.5 < full else full
         steps += [("pass", band), ("grow", band), ("limit", band)]
-    return [*steps, ("noise", full), ("pass", full), ("prune", full), ("pass", full), ("pass", full)]
+    return [*steps, ("noise", full), ("prune", full), ("pass", full), ("pass", full)]
 
 
 def advance(problem: Problem, state: State) -> State:

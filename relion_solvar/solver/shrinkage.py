@@ -48,8 +48,11 @@ def shared_power(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, T
 
 
 def smoothed(curves: Tensor, band: int) -> Tensor:
-    """Curves (..., shells) averaged over neighbours among shells 1 to `band`, more further out. Never negative."""
+    """Curves (..., shells) averaged over neighbours among shells 1 to `band`. Never negative.
+
+    Shells count by their voxels: the first hold so few that two maps can agree there by chance.
+    """
     shell = torch.arange(curves.shape[-1], device=curves.device).float()
-    weights = torch.exp(-0.5 * ((shell[:, None] - shell) / (0.5 + 0.05 * shell[:, None])) ** 2)
-    weights = weights * (shell >= 1) * (shell <= band)
+    weights = torch.exp(-0.5 * ((shell[:, None] - shell) / (1.2 + 0.03 * shell[:, None])) ** 2)
+    weights = weights * shell**2 * (shell <= band)
     return (curves @ (weights / weights.sum(1, keepdim=True).clamp(min=1e-20)).T).clamp(min=0)
