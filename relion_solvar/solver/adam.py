@@ -98,7 +98,8 @@ def _improve_components(
         penalise = penalty(problem.settings.objective, first, second, shell_means(weight), views)
 
     masks, halves = channel_masks(problem, model)[1:], []
-    new_moments, gain = [], model.noise.new_zeros(())
+    new_moments: list[Tensor] = []
+    gain = model.noise.new_zeros(())
     for index, half in enumerate(model.halves):
         descent = _Descent(problem, low, index, weight, penalise, moments[3 * index : 3 * index + 3])
         batches = list(_mini_batches(problem.halves[index], (problem.settings.seed, number, index)))
