@@ -27,6 +27,8 @@ from relion_solvar.solver.volumes import density, fsc, radius, resize, resize_ma
 _REFERENCE_SHELLS = 6  # only so coarse a part of a reference is shared by the halves
 _LEAST_REFERENCE_CORRELATION = 0.6
 _MASKING_BOX = 64
+_AGREEMENT_SHELLS = 8
+_LEAST_AGREEMENT = 4.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,12 @@ def look(task: Task, images: Images, options: Options, job: Job, device: torch.d
         None if given is None else resize_mask(torch.from_numpy(given).to(device), task.box)
         for given in (task.mask, task.focus)
     )
+    agree = _halves_agree(seen)
     if mask is None:
-        mask = resize_mask(torch.from_numpy(automatic_mask(sign * small)).to(device), task.box)
+        # A mask drawn around peaks of noise would make the halves seem to agree. An empty map gives a ball.
+        mask = resize_mask(torch.from_numpy(automatic_mask(sign * agree * small)).to(device), task.box)
         job.say(f"   Made a mask from the consensus map. It covers {mask.mean():.1%} of the box")
-    _check_consensus(seen, mask, particles.reference.width_angstrom, job)
+    _check_consensus(seen, agree, mask, particles.reference.width_angstrom, job)
 
     settings = Settings(
         rank=options.rank,
@@ -104,9 +108,16 @@ def _announced_sign(found: int, options: Options, job: Job) -> int:
     return sign
 
 
-def _check_consensus(seen: Survey, mask: Tensor, width_angstrom: float, job: Job) -> None:
+def _halves_agree(seen: Survey) -> bool:
+    """Whether the unmasked half-maps correlate at low resolution by more than chance."""
+    curve = fsc(*seen.half_maps)[:-1][: _AGREEMENT_SHELLS + 1].cpu().numpy()
+    voxels = 4 * np.pi * np.arange(len(curve)) ** 2
+    return bool(curve @ voxels > _LEAST_AGREEMENT * np.sqrt(voxels.sum()))
+
+
+def _check_consensus(seen: Survey, agree: bool, mask: Tensor, width_angstrom: float, job: Job) -> None:
     shell = resolved_shell(fsc(*(seen.half_maps * mask))[:-1])
-    if shell < 4:
+    if not agree or shell < min(4, len(mask) // 2 - 1):
         job.warn("The half-sets agree on almost nothing. Are these poses from a finished Refine3D of these images?")
     else:
         job.say(f"   With the input's poses, the half-maps agree to {width_angstrom / shell:.1f} A at the working box")
