@@ -1,0 +1,64 @@
+"""Jobs that were stored in each version of the format still open, resume and serve the follow-up jobs."""
+
+import shutil
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+from make_stored_job import OPTIONS, STORED_JOBS, date_stack
+from whole_jobs import correlation, fit, particle_rows, run, stored_fit
+
+from relion_solvar.io.stored import FORMAT_VERSION
+from relion_solvar.job.config import read_config
+from relion_solvar.job.finished import open_job
+from relion_solvar.job.options import Options
+
+DATA = "finished/run_data.star"
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="v{}".format)
+def project(request, tmp_path):
+    project = shutil.copytree(STORED_JOBS / f"v{request.param}", tmp_path / "project")
+    date_stack(project)
+    return project
+
+
+def test_is_small_and_holds_no_pickle(project):
+    assert sum(path.stat().st_size for path in project.rglob("*") if path.is_file()) < 300_000
+    archives = list(project.rglob("*.npz"))
+    assert len(archives) == 4
+    for path in archives:
+        with np.load(path, allow_pickle=False) as arrays:
+            assert all(arrays[name].dtype.kind in "biuf" for name in arrays)
+
+
+def test_opens_with_the_values_of_its_tables(project):
+    job, latents = open_job(project / DATA), starfile.read(project / "finished/latents.star")
+    np.testing.assert_allclose(job.fit.latents[:, 0], latents["solvarLatent1"], atol=1e-5)
+    np.testing.assert_array_equal(job.states.labels + 1, latents["solvarState"])
+    np.testing.assert_allclose(job.fit.euler_degrees[:, 1], particle_rows(project / DATA)["rlnAngleTilt"], atol=1e-5)
+    given = read_config(project / "finished/options.yaml")
+    assert given.pop("job") == "main" and Options.resolve(given)[0].states == 2
+
+
+def test_serves_the_follow_up_jobs(project):
+    latents, component = starfile.read(project / "finished/latents.star"), open_job(project / DATA).fit.components[0]
+    selected = particle_rows(run(project, "selected", "select", in_parts=DATA, state=2) / "particles.star")
+    assert list(selected["rlnImageName"]) == list(latents["rlnImageName"][latents["solvarState"] == 2])
+    run(project, "path", "trajectory", in_parts=DATA, component=1, frames=2)
+    run(project, "maps", "reconstruct", in_parts=DATA, at="-1 1")
+    for name, least in (("path/frames/frame00{}.mrc", 0.999), ("maps/states/run_state00{}.mrc", 0.7)):
+        low, high = (mrcfile.read(project / name.format(number)) for number in (1, 2))
+        assert correlation(high - low, component) > least
+
+
+def test_finished_job_keeps_its_model(project, capsys):
+    fit(project, "finished", **OPTIONS)
+    assert "The model of the earlier run is kept" in capsys.readouterr().out
+
+
+def test_interrupted_job_resumes(project, capsys):
+    found, _ = fit(project, "interrupted", **OPTIONS)
+    assert "Resuming after pass 6" in capsys.readouterr().out
+    assert abs(correlation(found.latents, stored_fit(project / "finished").latents)) > 0.95
