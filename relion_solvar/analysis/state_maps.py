@@ -24,7 +24,6 @@ from relion_solvar.solver.volumes import (
     density,
     from_shells,
     mixed,
-
     product,
     resize,
     resize_mask,
@@ -144,7 +143,7 @@ def _residual_maps(
             progress((sweep + min(part.stop / max(len(views), 1), 1)) / len(starts))
         for index in range(columns.shape[1]):
             data, weight = sums_of(out, index)
-            if start + index > 1:
+            if consensus is not None and start + index > 1:
                 data.sub_(consensus * weight)
             data = divided(data, weight)
             consensus = data if consensus is None else consensus
@@ -164,7 +163,9 @@ def _denoise(residuals: Tensor, noise: Tensor, overlap: Tensor, activity: Tensor
 
     band = (box - 1) // 2
     level = power(noise).clamp(min=1e-30)
-    independent = shell_sums(torch.ones_like(from_shells(level, box))) * window.square().mean() ** 2 / (window**4).mean()
+    independent = (
+        shell_sums(torch.ones_like(from_shells(level, box))) * window.square().mean() ** 2 / (window**4).mean()
+    )
     margin = _CALIBRATION + (2 / independent).sqrt()
 
     whiten = matrix_power(overlap + 0.02 * torch.diag(overlap.diagonal()), -0.5)
@@ -181,7 +182,9 @@ def _denoise(residuals: Tensor, noise: Tensor, overlap: Tensor, activity: Tensor
 def _shell_weighted_products(volumes: Tensor, window: Tensor, weight: Tensor) -> Tensor:
     """(K, K) inner products under a window and a weight per shell, holding one filtered volume at a time."""
     filtering = from_shells(weight / weight.max(), len(window))
-    rows = [volumes.flatten(1) @ (density(spectrum(volume * window) * filtering) * window).flatten() for volume in volumes]
+    rows = [
+        volumes.flatten(1) @ (density(spectrum(volume * window) * filtering) * window).flatten() for volume in volumes
+    ]
     return torch.stack(rows)
 
 

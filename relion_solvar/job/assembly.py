@@ -18,7 +18,7 @@ from relion_solvar.solver.collective import gathered
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.priors import improve_root
 from relion_solvar.solver.rank import support
-from relion_solvar.solver.schedule import State
+from relion_solvar.solver.schedule import State, pruned
 from relion_solvar.solver.sweeps import root_for
 from relion_solvar.solver.volumes import fsc, mixed, resize, resize_mask, resolved_shell
 
@@ -40,7 +40,9 @@ def assemble(
     if rank:
         found = support(problem, model)
         agreement, evidence = found.agreement[:rank], found.evidence[:rank]
-        supported = found.supported[:rank] | (problem.settings.rank is None)
+        supported = found.supported[:rank]
+        if problem.settings.rank is None and not supported.all():  # the last passes can leave one redundant
+            return assemble(start, pruned(replace(state, model=model), found), particles, images, symmetry)
     curves = _component_fsc(problem, model)
     disagreement = (first.volumes - second.volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
 

@@ -34,9 +34,10 @@ Count = tuple[int, ...]
 Source = tuple[ndarray, int, bool, ndarray, Count, Count]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+# Inner functions allocate nothing, so they need no reference counts.
+_INLINED: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
 _entry = numba.njit(**_OPTIONS, cache=True)
-# These allocate nothing, so they need no reference counts.
-_inner = numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+_inner = numba.njit(**_OPTIONS, **_INLINED)
 
 
 @_inner
@@ -212,7 +213,8 @@ def _accumulate(columns: ndarray, stride: int, count: int, gram: ndarray) -> Non
             a = b = c = d = e = f = g = h = zero()
             for pair in range((count + 1) // 2):
                 at = 2 * pair * stride
-                u, v, first, second = load(columns, at + lane), load(columns, at + stride + lane), at + row, at + row + stride
+                u, v = load(columns, at + lane), load(columns, at + stride + lane)
+                first, second = at + row, at + row + stride
                 a, b = a + u * splat_pair(columns, first), b + u * splat_pair(columns, first + 2)
                 c, d = c + u * splat_pair(columns, first + 4), d + u * splat_pair(columns, first + 6)
                 e, f = e + v * splat_pair(columns, second), f + v * splat_pair(columns, second + 2)

@@ -12,7 +12,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as typed_intrinsic
+from numba.extending import models, overload, register_model
+
+# The decorated functions are called without their first argument, and return what their generators build.
+intrinsic: Callable[[Callable[..., Any]], Any] = typed_intrinsic
 
 WIDTH = 8
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)

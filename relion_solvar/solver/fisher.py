@@ -33,7 +33,9 @@ def fisher_pass(problem: Problem, model: Model, index: int, prior_steps: int = 1
         root = improve_root(seen, root, model.ranks, settings.refine_contrast, model.searching)
 
     posteriors = [Posterior.of(chunk, root) for chunk in seen]
-    half = stepped(half, torch.cat([posterior.mean(chunk, root) for posterior, chunk in zip(posteriors, seen, strict=True)]))
+    half = stepped(
+        half, torch.cat([posterior.mean(chunk, root) for posterior, chunk in zip(posteriors, seen, strict=True)])
+    )
 
     # Images enter the volumes at their new poses. An image's own noise in the volumes then pulls its pose
     # neither way in the next pass; at any other pose it would pull as hard as the signal does.

@@ -7,11 +7,30 @@ from torch import Tensor
 
 from relion_solvar.solver.gauge import without_rigid_components
 from relion_solvar.solver.model import HalfModel, Model, Problem, blocks
-from relion_solvar.solver.shrinkage import P, component_activity, normalised_energy, shared_power, shrink, smoothed
-from relion_solvar.solver.volumes import density, from_shells, inner_products, radius, resize_mask, shell_means, spectrum
+from relion_solvar.solver.shrinkage import (
+    LEAST_ACTIVITY,
+    component_activity,
+    normalised_energy,
+    shared_power,
+    shrink,
+    smoothed,
+)
+from relion_solvar.solver.volumes import (
+    density,
+    from_shells,
+    inner_products,
+    radius,
+    resize_mask,
+    shell_means,
+    spectrum,
+)
 
 # Squared whitened size of a slice, up to which a smaller component is scaled: when settled, and when searching.
 _LEAST_SIGNAL = (0.01, 0.4)
+_LEAST_SNR = 0.01
+_PROBE_SNR = 0.2
+_PROBE_SHELL = 12  # beyond which both of these fall away
+_ESTABLISHED = 3000.0  # signal over noise, summed over shells by their squares, at which a candidate needs no help
 
 
 def joint_coverage(problem: Problem, model: Model) -> Tensor:
@@ -67,7 +86,9 @@ def regularised(problem: Problem, model: Model) -> Model:
             if block.stop > block.start:
                 cleared = without_rigid_components(volumes[block], volumes[0], masks[block.start], weight)
                 signal = inner_products(cleared, weight).diagonal().clamp(min=1e-30)
-                volumes[block].copy_(cleared * (_LEAST_SIGNAL[model.searching] / signal).clamp(min=1).sqrt()[:, None, None, None])
+                volumes[block].copy_(
+                    cleared * (_LEAST_SIGNAL[model.searching] / signal).clamp(min=1).sqrt()[:, None, None, None]
+                )
         halves.append(replace(half, volumes=volumes))
     return replace(model, halves=(halves[0], halves[1]))
 
@@ -80,11 +101,12 @@ def half_snr(model: Model, coverage: Tensor, masks: Tensor) -> Tensor:
     expected = torch.cat([variance, variance[:1]])[:, None] / shell_means(coverage).clamp(min=1e-20)
     shell = torch.arange(signal.shape[1], device=signal.device)
     snr = smoothed(signal / torch.maximum(expected, difference).clamp(min=1e-30), model.band)
-    snr[:-1].mul_(P["snr"]).add_(P["least"] / (1 + (shell / P["pk"]) ** 2))
+    envelope = 1 / (1 + (shell / _PROBE_SHELL) ** 2)
+    snr[:-1].add_(_LEAST_SNR * envelope)
     if model.searching:
         # A weak candidate would stay locked to the shells where it first found something, so others are let through.
-        weak = torch.exp(-P["weak"] * (snr[1:-1] * shell**2 * (shell <= model.band)).sum(1, keepdim=True) / 1000)
-        snr[1:-1].add_(P["probe"] * weak / (1 + (shell / P["pk"]) ** 2))
+        found = (snr[1:-1] * shell**2 * (shell <= model.band)).sum(1, keepdim=True)
+        snr[1:-1].add_(_PROBE_SNR * envelope * torch.exp(-found / _ESTABLISHED))
     snr[:, 0].copy_(snr[:, 1])
     return snr * (shell <= model.band)
 
@@ -99,7 +121,7 @@ def filtered(half: HalfModel, snr: Tensor, coverage: Tensor, masks: Tensor, rank
     evenness = coverage / from_shells(shell_means(coverage).clamp(min=1e-20), box)
     evenness[0, 0, 0].fill_(1)  # no image measures the average density, but the masks imply it
     voxel_snr, spectra = from_shells(snr, box) * evenness, spectrum(half.estimate)
-    activity = [normalised_energy(half.volumes[:1], masks[:1]) + P["mfloor"]]
+    activity = [normalised_energy(half.volumes[:1], masks[:1]) + LEAST_ACTIVITY]
     activity += [component_activity(half.volumes[block], snr[block].sum(1), masks[block]) for block in blocks(ranks)]
     volumes = shrink(spectra, voxel_snr[:-1], torch.cat(activity)).mul_(masks)
     volumes[0].add_((1 - masks[0]) * density(spectra[0] * (voxel_snr[-1] / (1 + voxel_snr[-1]))))

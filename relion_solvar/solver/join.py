@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from relion_solvar.solver.halves import channel_masks, filtered, half_snr, joint_coverage
-from relion_solvar.solver.model import HalfModel, Model, Problem
-from relion_solvar.solver.posterior import Observations, Posterior, matrix_power
-from relion_solvar.solver.priors import improve_root
+from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.posterior import Observations, Posterior
 from relion_solvar.solver.sweeps import observe, root_for
 
 
@@ -56,7 +55,9 @@ def primary(problem: Problem, model: Model) -> tuple[Problem, Model]:
     return replace(problem, halves=(views[0], views[1])), replace(model, halves=(halves[0], halves[1]))
 
 
-def observed(problem: Problem, model: Model, volumes: Tensor, indices: tuple[int, ...], band: int) -> list[Observations]:
+def observed(
+    problem: Problem, model: Model, volumes: Tensor, indices: tuple[int, ...], band: int
+) -> list[Observations]:
     """The views of these halves under `volumes`, up to shell `band`."""
     grid, seen = problem.kernel.embed(volumes), []
     for index in indices:

@@ -133,7 +133,9 @@ class Model:
     def at_band(self, band: int, most: int) -> "Model":
         """On the smallest grid, up to box `most`, that holds this band."""
         box = min(next(size for size in _boxes() if size >= 2 * band + 4), most)
-        first, second = (replace(h, volumes=resize(h.volumes, box), estimate=resize(h.estimate, box)) for h in self.halves)
+        first, second = (
+            replace(h, volumes=resize(h.volumes, box), estimate=resize(h.estimate, box)) for h in self.halves
+        )
         return replace(self, halves=(first, second), band=band)
 
     def keep(self, kept: np.ndarray) -> "Model":

@@ -42,11 +42,6 @@ class Observations:
         energy = gram[:, channels, channels] - ((signal + residual) * centre).sum(1)
         return cls(centre, scale, precision.mul_(scale[:, None]).mul_(scale[:, :, None]), residual * scale, energy)
 
-    def without(self, other: "Observations") -> "Observations":
-        """Less the pixels of `other`, which are some of the same views' own."""
-        precision, signal = self.precision - other.precision, self.signal - other.signal
-        return replace(self, precision=precision, signal=signal, energy=self.energy - other.energy)
-
     def whitened(self, root: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
         precision = (self.precision @ root).mT @ root
@@ -113,9 +108,9 @@ def matrix_power(matrix: Tensor, power: float, floor: float = 1e-12) -> Tensor:
     return ((vectors * values.clamp(min=floor) ** power) @ vectors.mT).to(matrix.dtype)
 
 
-def stepped(half: HalfModel, mean: Tensor, step: float = 1.0) -> HalfModel:
-    """The half with the coefficients and poses of the posterior means (n, v); its poses only `step` of the way."""
+def stepped(half: HalfModel, mean: Tensor) -> HalfModel:
+    """The half with the coefficients and poses of the posterior means (n, v)."""
     channels, poses = half.coefficients.shape[1], half.poses
     if mean.shape[1] > channels:
-        poses = Poses(poses.shift + step * mean[:, -5:-3], poses.turn + step * mean[:, -3:])
+        poses = Poses(poses.shift + mean[:, -5:-3], poses.turn + mean[:, -3:])
     return replace(half, coefficients=mean[:, :channels].contiguous(), poses=poses)

@@ -25,7 +25,11 @@ def improve_root(
     for a large one.
     """
     nuisances = [slice(0, 1)] * refine_contrast + [slice(-5, -3), slice(-3, None)] * (len(root) > 1 + sum(ranks))
-    parts = [(block, _SEARCHING_INFORMATION if searching else _LEAST_INFORMATION) for block in blocks(ranks) if block.stop > block.start]
+    parts = [
+        (block, _SEARCHING_INFORMATION if searching else _LEAST_INFORMATION)
+        for block in blocks(ranks)
+        if block.stop > block.start
+    ]
     parts += [(block, _LEAST_INFORMATION) for block in nuisances]
     sums, count = root.new_zeros((3, *root.shape)), root.new_zeros(1)
     for chunk in seen:

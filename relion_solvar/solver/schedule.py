@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from relion_solvar.kernels.gridding import padded
@@ -11,7 +12,7 @@ from relion_solvar.solver import adam
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.halves import agreement, channel_masks, paired, regularised
 from relion_solvar.solver.model import HalfModel, Model, Problem
-from relion_solvar.solver.rank import support
+from relion_solvar.solver.rank import Support, support
 from relion_solvar.solver.start import with_more_components
 from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.solver.views import Views
@@ -47,7 +48,7 @@ class State:
     moments: tuple[Tensor, ...] = ()  # Adam's, without a row per view
 
 
-def first_state(problem: Problem, model: Model, _: str = "") -> State:
+def first_state(problem: Problem, model: Model) -> State:
     full, settings = problem.full_band, problem.settings
     stride = 1
     if settings.optimiser == "adam":
@@ -57,7 +58,9 @@ def first_state(problem: Problem, model: Model, _: str = "") -> State:
         if settings.shortcuts:
             stride = max(min(views.count for views in problem.halves) // _SEARCH_VIEWS, 1)
         steps = _fisher_steps(full, settings.refine_poses, stride > 1)
-    first, second = (half.select(v.tensor(v.every(stride))) for half, v in zip(model.halves, problem.halves, strict=True))
+    first, second = (
+        half.select(v.tensor(v.every(stride))) for half, v in zip(model.halves, problem.halves, strict=True)
+    )
     plan = tuple(Step(kind, min(max(band, 3), full)) for kind, band in steps)
     return State(replace(model, halves=(first, second)), plan, stride, np.zeros((0, 5)), np.zeros((0, 3)))
 
@@ -73,7 +76,9 @@ def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[st
     while band < full:
         band = math.ceil(band * _GROWTH) if band * _GROWTH**1.5 < full else full
         steps += [("pass", band), ("grow", band), ("limit", band)]
-    return [*steps, ("noise", full), ("prune", full), ("pass", full), ("pass", full)]
+    # Poses gain from the last shells only in the pass after the volumes have reached them.
+    steps += [("noise", full)] + [("pass", full)] * refine_poses
+    return [*steps, ("prune", full), ("pass", full), ("pass", full)]
 
 
 def advance(problem: Problem, state: State) -> State:
@@ -160,12 +165,16 @@ def _prune(problem: Problem, state: State) -> State:
     if wanted is not None or model.rank == 0:
         index = np.arange(model.rank)
         return replace(state, model=model.keep((index < (wanted or 0)) | (index >= model.ranks[0])))
-    found = support(problem, model)
-    kept = found.supported
-    kept[model.ranks[0] :] &= kept[: model.ranks[0]].any()  # nuisance components serve only those in the focus
-    variance = sum(half.volumes[1:].square().mean((1, 2, 3)).cpu().numpy() for half in model.halves) / 2
-    rejected = np.stack([variance, found.agreement, found.evidence], 1)[: model.ranks[0]][~kept[: model.ranks[0]]]
-    return replace(state, model=model.keep(kept), rejected=rejected)
+    return pruned(replace(state, model=model), support(problem, model))
+
+
+def pruned(state: State, found: Support) -> State:
+    """Without the components that are not supported. Those in the focus are added to `rejected`."""
+    model, kept, rank = state.model, found.supported, state.model.ranks[0]
+    kept[rank:] &= kept[:rank].any()  # nuisance components serve only those in the focus
+    variance = torch.stack([half.volumes[1:].square().mean((1, 2, 3)) for half in model.halves]).mean(0).cpu().numpy()
+    rejected = np.stack([variance, found.agreement, found.evidence], 1)[:rank][~kept[:rank]]
+    return replace(state, model=model.keep(kept), rejected=np.vstack([rejected, state.rejected]))
 
 
 def _widen(problem: Problem, state: State) -> State:

@@ -12,7 +12,9 @@ from torch import Tensor
 from relion_solvar.solver.volumes import blur, density, product, shell_means, spectrum
 
 _LEVELS = (0.03, 0.2, 1.3, 9.0)  # activities at which the filter is applied, and between which it is interpolated
-P = dict(blur=0.015, own=0.5, floor=0.01, power=1.3, snr=0.7, probe=0.2, pk=12, least=0.01, weak=0.3, mfloor=0.01)
+_BLUR_BOX_WIDTHS = 0.015
+_OWN_SHARE = 0.35  # of a component's activity that comes from its own map
+LEAST_ACTIVITY = 0.01
 
 
 def shrink(spectra: Tensor, snr: Tensor, activity: Tensor) -> Tensor:
@@ -28,7 +30,7 @@ def shrink(spectra: Tensor, snr: Tensor, activity: Tensor) -> Tensor:
 
 def normalised_energy(volumes: Tensor, mask: Tensor) -> Tensor:
     """(c, b, b, b) smoothed squares, each scaled to average 1 inside the mask."""
-    energy = blur(volumes**2, P["blur"]).clamp_(min=0) ** P["power"]
+    energy = blur(volumes**2, _BLUR_BOX_WIDTHS).clamp_(min=0)
     average = (energy * mask).mean((-3, -2, -1), keepdim=True) / mask.mean((-3, -2, -1), keepdim=True)
     return energy / average.clamp(min=1e-30)
 
@@ -37,7 +39,7 @@ def component_activity(components: Tensor, strength: Tensor, mask: Tensor) -> Te
     """(r, b, b, b) where each component is expected to lie: partly where it does, partly where the others do."""
     energy = normalised_energy(components, mask)
     pooled = (energy * strength[:, None, None, None]).sum(0) / strength.sum().clamp(min=1e-30)
-    return P["own"] * energy + (1 - P["own"]) * pooled + P["floor"]
+    return _OWN_SHARE * energy + (1 - _OWN_SHARE) * pooled + LEAST_ACTIVITY
 
 
 def shared_power(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
