@@ -7,28 +7,39 @@ import torch
 from torch import Tensor
 
 from relion_solvar.solver.collective import total
-from relion_solvar.solver.halves import agreement
+from relion_solvar.solver.halves import agreement, channel_masks
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.posterior import cholesky
 from relion_solvar.solver.sweeps import observe, root_for
 
 LEAST_EVIDENCE = 4.0  # standard errors
 LEAST_AGREEMENT = 0.2
+# Of the mean's squared size in the component's region. Interpolation errs by up to half of this, in both
+# halves alike, which would pass the other tests given enough particles or little enough noise.
+LEAST_SIZE = 1e-3
 
 
 @dataclass(frozen=True)
 class Support:
     agreement: np.ndarray  # (r,)
     evidence: np.ndarray  # (r,)
+    size: np.ndarray  # (r,)
 
     @property
     def supported(self) -> np.ndarray:
         """(r,) bool."""
-        return (self.agreement >= LEAST_AGREEMENT) & (self.evidence >= LEAST_EVIDENCE)
+        return (self.agreement >= LEAST_AGREEMENT) & (self.evidence >= LEAST_EVIDENCE) & (self.size >= LEAST_SIZE)
 
 
 def support(problem: Problem, model: Model) -> Support:
-    return Support(agreement(problem, model).cpu().numpy(), evidence(problem, model).cpu().numpy())
+    return Support(*(test(problem, model).cpu().numpy() for test in (agreement, evidence, size)))
+
+
+def size(problem: Problem, model: Model) -> Tensor:
+    """(r,) each component's squared size, over that of the mean where the component may lie."""
+    volumes = torch.stack([half.volumes for half in model.halves])
+    mean = (volumes[:, 0].mean(0) * channel_masks(problem, model)[1:]).square().sum((1, 2, 3))
+    return volumes[:, 1:].square().sum((2, 3, 4)).mean(0) / mean.clamp(min=1e-30)
 
 
 def evidence(problem: Problem, model: Model) -> Tensor:

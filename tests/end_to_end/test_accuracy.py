@@ -72,6 +72,10 @@ def test_pose_errors_contrast_and_coloured_noise_are_not_variability(tmp_path):
     assert fit(project, in_parts="perturbed.star", **MASKED)[0].rank == 0
 
 
+def test_errors_of_interpolation_are_not_variability_in_nearly_clean_images(tmp_path):
+    assert fit(simulate(tmp_path, scene="rigid", particles=2000, box=32, snr=10), **FIXED)[0].rank == 0
+
+
 def test_states_forced_on_a_rigid_molecule_agree_on_nothing(tmp_path):
     project = simulate(tmp_path, scene="rigid", **SMALL, cutoff=0.5)
     job = run(project, in_parts="perturbed.star", **MASKED, rank=3, states=3)
