@@ -22,7 +22,8 @@ _ROW_BYTES = 900  # the table's text, and the description of each particle
 _SOLVER_VOLUMES = 9  # per channel, alive while both grids are
 _MAP_VOLUMES = 14  # beside the states' own, while they are filtered
 _MAP_SPECTRA = 4.5  # oversampled ones, alive while a grid is emptied
-_COMFORTABLE_BYTES = 6 * GIB  # a larger grid of maps saves little time
+# A larger grid of maps saves little time: when each sweep reads the stacks, and when it reads the cache.
+_COMFORTABLE_BYTES = (6 * GIB, 1.6 * GIB)
 _MOST_MAPS_PER_SWEEP = 12
 
 
@@ -105,12 +106,12 @@ def map_bytes(grid: MapGrid, states: int, rank: int, working_box: int) -> float:
     return (states + 2) * volume + max(sweeping, _MAP_VOLUMES * volume) + 12 * rank * working_box**3
 
 
-def plan_maps(memory: Memory, box: int, states: int, rank: int, working_box: int) -> MapGrid:
+def plan_maps(memory: Memory, box: int, states: int, rank: int, working_box: int, cached: bool = False) -> MapGrid:
     """As many maps in each sweep over the images as fit; without oversampling only if nothing else does."""
     for oversampling in (2, 1):
         for maps in range(min(states + 3, _MOST_MAPS_PER_SWEEP) // 2 * 2, 0, -2):
             grid = MapGrid(box, oversampling, maps)
-            comfortable = maps == 2 or grid_bytes(2 * maps, box, oversampling) <= _COMFORTABLE_BYTES
+            comfortable = maps == 2 or grid_bytes(2 * maps, box, oversampling) <= _COMFORTABLE_BYTES[cached]
             if comfortable and map_bytes(grid, states, rank, working_box) <= memory.working:
                 return grid
     need = map_bytes(MapGrid(box, 1, 2), states, rank, working_box)

@@ -70,7 +70,7 @@ def write_half_maps(
 ) -> None:
     """Every process takes part, and the writer writes. `cached` holds the images at the input's box, if any does."""
     particles, fit, halves = request.particles, request.fit, request.halves
-    grid = _agreed(budget.plan_maps(memory, *request.sizes), job)
+    grid = _agreed(budget.plan_maps(memory, *request.sizes, cached is not None), job)
     if grid.oversampling == 1:
         job.warn("Memory is short, so maps are made without oversampling, and are less exact towards the box's edge.")
     feeder = cached or Feeder(ImageReader(particles, halves.deviations, (fit.box - 1) // 2), device, read_ahead=True)

@@ -123,7 +123,8 @@ def _announce(task: Task, options: Options, job: Job, device: torch.device) -> N
     states = options.states or automatic_count(len(particles))
     sizes = particles.reference.box, states, rank, task.box
     held = plan.held_bytes * budget.keeps_cache(task.memory, plan, *sizes)
-    maps = held + budget.map_bytes(budget.plan_maps(task.memory.less(held), *sizes), states, rank, task.box)
+    grid = budget.plan_maps(task.memory.less(held), *sizes, cached=held > 0)
+    maps = held + budget.map_bytes(grid, states, rank, task.box)
     peak = max(plan.working_bytes + plan.held_bytes, maps)
     host = budget.fixed_bytes(len(particles)) + (
         peak if device.type == "cpu" else (plan.cache == "host") * plan.cache_bytes

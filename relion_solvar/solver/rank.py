@@ -14,9 +14,9 @@ from relion_solvar.solver.sweeps import observe, root_for
 
 LEAST_EVIDENCE = 4.0  # standard errors
 LEAST_AGREEMENT = 0.2
-# Of the mean's squared size in the component's region. Interpolation errs by up to half of this, in both
+# Of the mean's squared size in the component's region. Interpolation errs by nearly this much, in both
 # halves alike, which would pass the other tests given enough particles or little enough noise.
-LEAST_SIZE = 1e-3
+LEAST_SIZE = 6e-4
 
 
 @dataclass(frozen=True)
