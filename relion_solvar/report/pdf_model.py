@@ -1,5 +1,6 @@
 """The PDF's pages on the model: is each component real, what does it change, and did the solver converge?"""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,7 +25,8 @@ def evidence_pages(summary: Summary) -> Iterator[Figure]:
     figure = new_page(
         "Is each component real?",
         "Each half-set is fitted on its own. A real component stands above the noise level, looks the same in both "
-        "halves, raises the likelihood of the half that it was not fitted to, and does not follow the imaging.",
+        "halves, raises the likelihood of the half that it was not fitted to, and does not follow the imaging. "
+        "Agreement without evidence is not enough.",
     )
     eigenvalues, agreement, evidence, *others = panels(figure, 2 if fit.rank else 1, 3)
     _eigenvalues(eigenvalues, fit)
@@ -102,9 +104,9 @@ def slice_pages(summary: Summary) -> Iterator[Figure]:
             "scale. Red is positive and blue negative, over the mean in grey. A motion shows as red beside blue; a "
             "part that comes and goes shows in one colour."
         )
-    for start in range(0, len(columns), COLUMNS):
+    for page in np.array_split(np.arange(len(columns)), math.ceil(len(columns) / COLUMNS)):
         figure = new_page("What changes?" if fit.rank else "The mean", caption)
-        titles, images = zip(*columns[start : start + COLUMNS], strict=True)
+        titles, images = zip(*(columns[index] for index in page), strict=True)
         axes = figure.add_axes((0.07, 0.05, 0.87, 0.75), anchor="NW")
         axes.imshow(np.hstack(images), extent=(0, len(images), 3, 0), interpolation="none")
         axes.set_xticks(np.arange(len(images)) + 0.5, titles)
@@ -152,7 +154,8 @@ def convergence_pages(summary: Summary) -> Iterator[Figure]:
     for axes, (title, label, values) in zip(others, series, strict=True):
         axes.plot(np.arange(len(values)) + 1, values, ".-", color=BLUE)
         axes.set(title=title, ylabel=label)
-        axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(min(0, bottom), top + 0.04 * abs(top))
         axes.locator_params("y", integer=values is rank)
         count_along_x(axes, "Pass", len(values))
     plot_curves(noise, width, fit.noise_spectra, [group.name for group in summary.particles.groups])

@@ -16,6 +16,8 @@ from relion_solvar.report.summary import Summary, poses_changed
 
 MOST_POINTS = 10_000
 MOST_NUMBERED = 40
+COINCIDENT_FRACTION = 0.03
+BADGE_POINTS = 12
 BINS = 60
 
 
@@ -74,9 +76,18 @@ def _scatter(axes: Axes, points: np.ndarray, labels: np.ndarray, centres: np.nda
 
 
 def _number_states(axes: Axes, centres: np.ndarray) -> None:
-    for state, (x, y) in enumerate(centres if len(centres) <= MOST_NUMBERED else ()):
+    """Number the states at their centres. States that coincide on these axes are numbered side by side."""
+    if len(centres) > MOST_NUMBERED:
+        return
+    places = centres / np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    first_nearby = (np.linalg.norm(places[:, None] - places, axis=-1) < COINCIDENT_FRACTION).argmax(axis=1)
+    for state, (x, y) in enumerate(centres):
+        group = np.flatnonzero(first_nearby == first_nearby[state])
+        offset = (BADGE_POINTS * float(np.sum(group < state) - (len(group) - 1) / 2), 0)
         badge = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": colour(state), "alpha": 0.9}
-        axes.annotate(str(state + 1), (x, y), ha="center", va="center", size=8, bbox=badge)
+        axes.annotate(
+            str(state + 1), (x, y), offset, textcoords="offset points", ha="center", va="center", size=8, bbox=badge
+        )
 
 
 def state_pages(summary: Summary) -> Iterator[Figure]:

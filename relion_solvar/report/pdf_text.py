@@ -59,7 +59,8 @@ def _paragraphs(summary: Summary) -> Iterator[_Paragraph]:
         if fit.rank > MOST_TABLE_ROWS:
             yield _Paragraph("report.html lists the other components.", 9)
     yield _Paragraph("Next", 12, 1.2, bold)
-    yield _Paragraph("Open report.html in a browser to play the components and to select particles with a lasso.")
+    play = "to play the components and " if fit.rank else ""
+    yield _Paragraph(f"Open report.html in a browser {play}to select particles with a lasso.")
     for step in next_steps(summary):
         yield _Paragraph(f"{step.purpose}:", space_before=0.4)
         yield _Paragraph(step.command, 8, 0.1, typed)

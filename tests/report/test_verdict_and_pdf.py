@@ -1,11 +1,12 @@
 import re
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
 from synthetic_job import make_results, make_summary
 
-from relion_solvar.report import pdf_model, pdf_text
+from relion_solvar.report import pdf_model, pdf_particles, pdf_text
 from relion_solvar.report.pdf import write_pdf
 from relion_solvar.report.summary import next_steps, verdict
 
@@ -73,3 +74,13 @@ def test_a_failure_leaves_no_pdf(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         write_pdf(tmp_path / "logfile.pdf", make_summary(*make_results(rank=0)))
     assert not list(tmp_path.iterdir())
+
+
+def test_states_that_coincide_on_a_plot_keep_their_numbers_apart():
+    fit, states = make_results()
+    summary = make_summary(fit, replace(states, centres=np.zeros_like(states.centres)))
+    (figure,) = pdf_particles.latent_pages(summary)
+    figure.draw_without_rendering()
+    boxes = [number.get_window_extent() for number in figure.axes[0].texts]
+    assert len(boxes) == len(states.centres)
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
