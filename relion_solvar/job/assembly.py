@@ -105,7 +105,7 @@ def _joined(
     seen = join.observed(problem, model, volumes, (0, 1), model.band)
     root = root_for(model.halves[0], seen)
     for _ in range(2):
-        root = improve_root(seen, root, model.ranks, problem.settings.refine_contrast)
+        root = improve_root(seen, root, model.ranks, problem.settings)
     components = mixed(volumes[block], root[block, block])
     axes = join.principal_axes(components)
     latents = join.Latents.of(seen, root, rank).turned(axes)

@@ -27,6 +27,7 @@ from relion_solvar.solver.volumes import density, fsc, radius, resize, resize_ma
 _REFERENCE_SHELLS = 6  # only so coarse a part of a reference is shared by the halves
 _LEAST_REFERENCE_CORRELATION = 0.6
 _MASKING_BOX = 64
+_REFINEMENT_LABEL = "rlnMaxValueProbDistribution"  # relion_refine writes it beside the poses that it fitted
 _AGREEMENT_SHELLS = 8
 _LEAST_AGREEMENT = 4.0  # standard errors
 
@@ -59,7 +60,9 @@ def look(task: Task, images: Images, options: Options, job: Job, device: torch.d
         # A mask drawn around peaks of noise would make the halves seem to agree. An empty map gives a ball.
         mask = resize_mask(torch.from_numpy(automatic_mask(sign * agree * small)).to(device), task.box)
         job.say(f"   Made a mask from the consensus map. It covers {mask.mean():.1%} of the box")
-    _check_consensus(seen, agree, mask, particles.reference.width_angstrom, job)
+    shell = resolved_shell(fsc(*(seen.half_maps * mask))[:-1]) if agree else 0
+    _announce_consensus(shell, task.box, particles.reference.width_angstrom, job)
+    sees_all = task.box >= particles.reference.box - 1 or shell < task.box // 2 - 2
 
     settings = Settings(
         rank=options.rank,
@@ -67,6 +70,7 @@ def look(task: Task, images: Images, options: Options, job: Job, device: torch.d
         objective=options.objective,
         optimiser=options.optimiser,
         refine_poses=options.refine_poses,
+        poses_were_fitted=sees_all and task.table.column(_REFINEMENT_LABEL) is not None,
         refine_contrast=options.refine_contrast,
         shortcuts=options.shortcuts,
         epochs=options.epochs,
@@ -115,9 +119,8 @@ def _halves_agree(seen: Survey) -> bool:
     return bool(curve @ voxels > _LEAST_AGREEMENT * np.sqrt(voxels.sum()))
 
 
-def _check_consensus(seen: Survey, agree: bool, mask: Tensor, width_angstrom: float, job: Job) -> None:
-    shell = resolved_shell(fsc(*(seen.half_maps * mask))[:-1])
-    if not agree or shell < min(4, len(mask) // 2 - 1):
+def _announce_consensus(shell: int, box: int, width_angstrom: float, job: Job) -> None:
+    if shell < min(4, box // 2 - 1):
         job.warn("The half-sets agree on almost nothing. Are these poses from a finished Refine3D of these images?")
     else:
         job.say(f"   With the input's poses, the half-maps agree to {width_angstrom / shell:.1f} A at the working box")

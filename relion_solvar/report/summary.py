@@ -139,7 +139,7 @@ def _variability(fit: Fit) -> list[str]:
     real = np.flatnonzero(fit.supported)
     if not len(real):
         return [
-            "No variability was found: no component appears in both half-sets."
+            "No variability was found: no component of one half-set holds up in the other."
             if fit.rank or len(fit.rejected)
             else "No variability is reported: the model has no components.",
             "A change that is small or rare can hide in the noise. More particles or a focus mask may show it.",

@@ -188,7 +188,7 @@ def _settled(problem: Problem, model: Model, index: int) -> HalfModel:
     seen = observe(problem.kernel, problem.kernel.embed(half.volumes), views, half, weighting, settings.refine_poses)
     root = root_for(half, seen)
     for _ in range(_PRIOR_STEPS):
-        root = improve_root(seen, root, model.ranks, settings.refine_contrast)
+        root = improve_root(seen, root, model.ranks, settings)
     coefficients = torch.cat([Posterior.of(chunk, root).mean(chunk, root)[:, :channels] for chunk in seen])
     half = replace(half, estimate=half.volumes, coefficients=coefficients, prior=with_root(half.prior, root, channels))
     latent_root = torch.block_diag(root.new_ones((1, 1)), root[1:channels, 1:channels])

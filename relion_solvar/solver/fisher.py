@@ -30,7 +30,7 @@ def fisher_pass(problem: Problem, model: Model, index: int, prior_steps: int = 1
     seen = observe(kernel, grid, views, half, weighting, settings.refine_poses)
     root = root_for(half, seen)
     for _ in range(prior_steps):
-        root = improve_root(seen, root, model.ranks, settings.refine_contrast, model.searching)
+        root = improve_root(seen, root, model.ranks, settings, model.searching)
 
     posteriors = [Posterior.of(chunk, root) for chunk in seen]
     half = stepped(

@@ -24,6 +24,7 @@ class Settings:
     objective: str = "ml"
     optimiser: str = "fisher"
     refine_poses: bool = True
+    poses_were_fitted: bool = False  # to these images, and to no finer detail than the working box holds
     refine_contrast: bool = True
     shortcuts: bool = True
     epochs: int | None = None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from relion_solvar.solver.collective import total
-from relion_solvar.solver.model import blocks
+from relion_solvar.solver.model import Settings, blocks
 from relion_solvar.solver.posterior import Observations, Posterior, matrix_power
 
 # The share of a variable's prior variance that an image measures is kept above these. A prior could not
@@ -14,17 +14,24 @@ from relion_solvar.solver.posterior import Observations, Posterior, matrix_power
 # lack variance as much as to those that have it.
 _LEAST_INFORMATION = 0.01
 _SEARCHING_INFORMATION = 0.3
+# Poses that were fitted to these images share their noise, so they differ from ours by less than their error.
+# The prior learnt from that difference is widened by this factor. Where there is no difference, poses still stay.
+_FITTED_WIDENING = 2.0
 
 
 def improve_root(
-    seen: Sequence[Observations], root: Tensor, ranks: tuple[int, ...], refine_contrast: bool, searching: bool = False
+    seen: Sequence[Observations], root: Tensor, ranks: tuple[int, ...], settings: Settings, searching: bool = False
 ) -> Tensor:
     """One step of Fisher scoring on each block of the prior covariance, whose root is (v, v).
 
     Unlike an EM step, it is as fast for a variance near zero (good input poses, a weak component) as
     for a large one.
     """
-    nuisances = [slice(0, 1)] * refine_contrast + [slice(-5, -3), slice(-3, None)] * (len(root) > 1 + sum(ranks))
+    channels = 1 + sum(ranks)
+    nuisances = [slice(0, 1)] * settings.refine_contrast + [slice(-5, -3), slice(-3, None)] * (len(root) > channels)
+    widening = root.new_ones(len(root))
+    widening[channels:].fill_(_FITTED_WIDENING if settings.poses_were_fitted else 1)
+    root = root / widening
     parts = [
         (block, _SEARCHING_INFORMATION if searching else _LEAST_INFORMATION)
         for block in blocks(ranks)
@@ -40,7 +47,7 @@ def improve_root(
             measured = torch.eye(mean.shape[1], device=root.device) - posterior.unit_covariance[:, block, block]
             stacked = measured.flatten(0, 1)
             sums[:, block, block].add_(torch.stack([mean.T @ mean, measured.sum(0), stacked.T @ stacked]))
-    sums, root = total(sums) / total(count).clamp(min=1), root.clone()
+    sums = total(sums) / total(count).clamp(min=1)
     for block, least in parts:
         observed, expected, square = sums[:, block, block].unbind()
         inverse = matrix_power(square, -0.5, 1e-10)
@@ -48,7 +55,7 @@ def improve_root(
         information = ((expected @ vectors) * vectors).sum(0).clamp(min=1e-6)
         factor = torch.maximum((1 + values).clamp(0.2, 100), (least / information).clamp(max=9))
         root[block, block].copy_(root[block, block] @ (vectors * factor.sqrt()) @ vectors.T)
-    return root
+    return root * widening
 
 
 def contrast_terms(seen: Observations, posterior: Posterior, root: Tensor) -> Tensor:

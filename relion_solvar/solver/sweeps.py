@@ -38,7 +38,7 @@ def align(problem: Problem, model: Model, index: int) -> HalfModel:
     weighting = views.weighting(model.noise, model.band)
     seen = observe(problem.kernel, problem.kernel.embed(half.volumes), views, half, weighting, settings.refine_poses)
     root, channels = root_for(half, seen), 1 + model.rank
-    prior = with_root(half.prior, improve_root(seen, root, model.ranks, settings.refine_contrast), channels)
+    prior = with_root(half.prior, improve_root(seen, root, model.ranks, settings), channels)
     half = replace(half, prior=prior)
     root = root_for(half, seen)
     return stepped(half, torch.cat([Posterior.of(chunk, root).mean(chunk, root) for chunk in seen]))

@@ -3,7 +3,7 @@
 import mrcfile
 import numpy as np
 import pytest
-from whole_jobs import correlation, fit, run, stored_fit
+from whole_jobs import call, correlation, fit, run, stored_fit
 
 from relion_solvar.analysis.states import find_states
 from relion_solvar.io import stored
@@ -35,6 +35,22 @@ def test_motion_poses_and_contrast_are_recovered_without_a_mask(tmp_path):
     assert explained(coordinates(project)[0], found.latents[:, :1]) > 0.65
     assert abs(correlation(found.components[0], found.mean)) < 0.3
     assert found.outlier.mean() < 0.01
+
+
+def test_poses_that_relion_refined_are_improved(tmp_path, relion):
+    project = simulate(tmp_path, particles=600, box=20, snr=1)
+    (project / "Refine").mkdir()
+    refine = (
+        "relion_refine --o Refine/run --i perturbed.star --ref consensus.mrc --iter 1 --K 1 --tau2_fudge 4 --ctf "
+        "--ctf_corrected_ref --particle_diameter 220 --flatten_solvent --zero_mask --oversampling 1 --healpix_order 3 "
+        "--sigma_ang 3 --offset_range 1 --offset_step 1 --preread_images --dont_check_norm --random_seed 1"
+    )
+    call(project, "relion_reconstruct", "--i", "particles.star", "--o", "consensus.mrc", "--ctf")
+    call(project, *refine.split())
+    star = project / "Refine/run_it001_data.star"
+    found, truth = fit(project, in_parts=star, **MASKED)[0], Truth.load(project, star)
+    before, after = truth.pose_errors(*read_poses(star)), truth.pose_errors(found.euler_degrees, found.origin_angstrom)
+    assert all(after[name] < 0.9 * before[name] for name in before)
 
 
 @pytest.fixture(scope="module")
