@@ -101,14 +101,15 @@ def embed(volumes: Tensor, oversampling: int, nearest: bool) -> Grid:
     """(c, b, b, b) real volumes to a grid; oversampling * b is even. Lines of mere padding are not transformed."""
     channels, box = volumes.shape[:2]
     grid = zeros(channels, box, oversampling, volumes.device)
+    values = grid.values[..., :channels]
     matrix, factor = _factors(grid, nearest)
     for z, padded_z in _wrapped(grid):
-        slab = grid.values[padded_z]
+        slab = values[padded_z]
         for y, padded_y in _wrapped(grid):
             along_x = torch.view_as_complex(((volumes[:, z, y] * factor[z, y, 0]) @ matrix).unflatten(-1, (-1, 2)))
-            slab[:, padded_y, :, :channels].copy_(along_x.permute(1, 2, 3, 0))
+            slab[:, padded_y].copy_(along_x.permute(1, 2, 3, 0))
         _transform(slab, 1, inverse=False)
-    _transform(grid.values, 0, inverse=False)
+    _transform(values, 0, inverse=False)
     return grid
 
 
@@ -116,12 +117,13 @@ def extract(grid: Grid, nearest: bool) -> Tensor:
     """The adjoint of `embed`: a grid to (c, b, b, b) real volumes. Overwrites the grid."""
     matrix, factor = _factors(grid, nearest)
     volumes = matrix.new_empty((grid.channels, grid.box, grid.box, grid.box))
-    _transform(grid.values, 0, inverse=True)
+    values = grid.values[..., : grid.channels]
+    _transform(values, 0, inverse=True)
     for z, padded_z in _wrapped(grid):
-        slab = grid.values[padded_z]
+        slab = values[padded_z]
         _transform(slab, 1, inverse=True)
         for y, padded_y in _wrapped(grid):
-            along_x = torch.view_as_real(slab[:, padded_y, :, : grid.channels].permute(3, 0, 1, 2).contiguous())
+            along_x = torch.view_as_real(slab[:, padded_y].permute(3, 0, 1, 2).contiguous())
             volumes[:, z, y].copy_(along_x.flatten(-2) @ matrix.T * factor[z, y, 0])
     return volumes
 

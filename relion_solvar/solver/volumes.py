@@ -150,5 +150,5 @@ def mixed(volumes: Tensor, matrix: Tensor) -> Tensor:
 def inner_products(volumes: Tensor, weight: Tensor) -> Tensor:
     """(c, c) products of the volumes' spectra, summed over the whole spectrum with a real `weight` per voxel."""
     root = (weight * multiplicity(volumes.shape[-1], volumes.device)).sqrt()
-    flat = torch.view_as_real(spectrum(volumes) * root).flatten(1)
+    flat = torch.view_as_real(spectrum(volumes).mul_(root)).flatten(1)
     return flat @ flat.T
