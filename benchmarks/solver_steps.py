@@ -28,6 +28,7 @@ from relion_solvar.solver.sweeps import root_for
 
 # One epoch from each third of the recipe, where the components have one cutoff. None of them refits the mean.
 _SAMPLED_EPOCHS = (0.1, 0.45, 0.8)
+_SAMPLED_VIEWS = 10_000  # of a half: enough that the recipe's steps keep their size
 _CORNERS = 8
 _COPIED_FLOATS = 1 << 26
 
@@ -66,10 +67,10 @@ class Bench:
             times.append(self._now() - started)
         return min(times)
 
-    def fit(self, problem: Problem, enough: float = np.inf) -> tuple[State, list[Progress]]:
-        """Take the solver's steps, to their end or until `latent_r2` is `enough`. Scoring is not timed."""
+    def fit(self, problem: Problem) -> tuple[State, list[Progress]]:
+        """Take all the solver's steps. Scoring is not timed."""
         state, seconds, curve = first_state(problem, first_model(problem, self.start.means)), 0.0, []
-        while state.plan and not (curve and curve[-1].latent_r2 >= enough):
+        while state.plan:
             passes, started = len(state.history), self._now()
             state = advance(problem, state)
             seconds += self._now() - started
@@ -77,18 +78,21 @@ class Bench:
                 curve.append(Progress(seconds, passes + 1, self._latent_r2(problem.thinned(state.stride), state.model)))
         return state, curve
 
-    def pass_seconds(self, problem: Problem, fitted: State, repeats: int = 1) -> float:
+    def pass_seconds(self, fitted: State) -> float:
         """Of one whole-band pass of the default solver over both halves."""
+        problem = self.problem()
         state = replace(fitted, model=_whole_band(problem, fitted), plan=(Step("pass", problem.full_band),))
-        return self.seconds(partial(advance, problem, state), repeats)
+        return self.seconds(partial(advance, problem, state))
 
     def epoch_seconds(self, fitted: State, refine_poses: bool) -> np.ndarray:
         """(epochs,) of the paper's recipe on the torch kernel. One that is timed stands for each third."""
         problem = self.problem(torch_kernel=True, optimiser="adam", refine_poses=refine_poses)
         model, count = _whole_band(problem, fitted), len(adam.bands(problem))
+        stride = max(problem.halves[0].count // _SAMPLED_VIEWS, 1)
+        problem, model = problem.thinned(stride), model.thinned(problem, stride)
         numbers = [round(share * count) for share in _SAMPLED_EPOCHS]
         timed = [self.seconds(partial(adam.epoch, problem, model, (), number)) for number in numbers]
-        return np.array(timed)[np.arange(count) * len(timed) // count]
+        return stride * np.array(timed)[np.arange(count) * len(timed) // count]
 
     def traffic(self, fitted: State) -> dict[str, float]:
         """Bytes a second that each kernel asks for in one batch, whether a cache or the memory serves them."""

@@ -43,6 +43,11 @@ def thread_environment(threads: int) -> dict[str, str]:
     return dict.fromkeys(_THREAD_VARIABLES, str(threads))
 
 
+def use_huge_pages() -> None:
+    """For large tensors, which spares most page faults. torch reads the variable when it first allocates."""
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+
 def cache_environment(last_resort: Path | None = None) -> dict[str, str]:
     """The variables that keep compiled kernels and fonts between runs, except those that the user has set."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))

@@ -19,7 +19,7 @@ from relion_solvar.job.execution import execute, is_dry
 from relion_solvar.job.layout import Place, make_job
 from relion_solvar.job.links import LOOPBACK, Link
 from relion_solvar.job.protocol import Exit, JobDirectory
-from relion_solvar.job.resources import cache_environment, thread_environment
+from relion_solvar.job.resources import cache_environment, thread_environment, use_huge_pages
 
 CLEANUP_SECONDS = 10
 
@@ -50,7 +50,7 @@ def work(link: Link, order: dict[str, Any] | None, task: Place | None = None) ->
 
 def _prepare_libraries(job: Job) -> None:
     os.environ.update(thread_environment(job.threads), **cache_environment(job.directory / ".cache"))
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages for large tensors: far fewer page faults
+    use_huge_pages()
     os.environ["MPLBACKEND"] = "agg"
     if job.rendezvous and job.rendezvous.host == LOOPBACK:
         for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):

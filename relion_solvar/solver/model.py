@@ -131,6 +131,12 @@ class Model:
         half = self.halves[index]
         return replace(half, volumes=torch.cat([half.volumes[:1], self.halves[1 - index].volumes[1:]]))
 
+    def thinned(self, problem: Problem, stride: int) -> "Model":
+        """With the views that `problem.thinned(stride)` keeps."""
+        pairs = zip(self.halves, problem.halves, strict=True)
+        first, second = (half.select(views.tensor(views.every(stride))) for half, views in pairs)
+        return replace(self, halves=(first, second))
+
     def at_band(self, band: int, most: int) -> "Model":
         """On the smallest grid, up to box `most`, that holds this band."""
         box = min(next(size for size in _boxes() if size >= 2 * band + 4), most)

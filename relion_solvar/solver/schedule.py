@@ -58,11 +58,8 @@ def first_state(problem: Problem, model: Model) -> State:
         if settings.shortcuts:
             stride = max(min(views.count for views in problem.halves) // _SEARCH_VIEWS, 1)
         steps = _fisher_steps(full, settings.refine_poses, stride > 1)
-    first, second = (
-        half.select(v.tensor(v.every(stride))) for half, v in zip(model.halves, problem.halves, strict=True)
-    )
     plan = tuple(Step(kind, min(max(band, 3), full)) for kind, band in steps)
-    return State(replace(model, halves=(first, second)), plan, stride, np.zeros((0, 5)), np.zeros((0, 3)))
+    return State(model.thinned(problem, stride), plan, stride, np.zeros((0, 5)), np.zeros((0, 3)))
 
 
 def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[str, int]]:
