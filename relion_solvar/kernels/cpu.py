@@ -16,6 +16,7 @@ from relion_solvar.kernels.gridding import Grid, padded
 from relion_solvar.kernels.interface import Batch, Kernel
 
 _TASK_PARTICLES = 512
+_MANY_PIXELS = 4096  # from which each thread gets more rings, to even out their work
 _NO_GRID = np.zeros((2, 2, 2, 0), np.float32)
 
 
@@ -113,7 +114,7 @@ def _rings(batch: Batch, oversampling: int) -> list[tuple[int, int]]:
     radius = np.hypot(*batch.pixels.numpy())
     reach = most * np.maximum.accumulate(radius) + 2 * math.sqrt(3) / oversampling  # of pixels up to here
     floor = least * np.minimum.accumulate(radius[::-1])[::-1]  # of pixels from here on
-    step = max(math.ceil(count / (2 * threads)), 1) if count < 8 * loops.RING else math.ceil(count / (4 * threads))
+    step = max(math.ceil(count / (2 * threads)), 1) if count < _MANY_PIXELS else math.ceil(count / (4 * threads))
     edges = [0, min(step, count)]
     while edges[-1] < count:
         clear = int(np.searchsorted(floor, reach[edges[-1] - 1]))

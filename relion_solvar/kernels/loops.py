@@ -19,8 +19,7 @@ from relion_solvar.kernels.gridding import aligned_zeros
 from relion_solvar.kernels.simd import WIDTH, load, prefetch, splat, splat_pair, store, sums, widen, zero
 
 BLOCK = 128  # pixels whose columns stay in the first-level cache
-RING = 512  # pixels done for all particles of a task before moving outwards
-AHEAD = 6  # pixels by which prefetching leads
+AHEAD = 8  # pixels by which prefetching leads
 
 # Rows of the scratch array `work[row, pixel]`. Rows 0 to 7 are the corner weights times the transfer function.
 REAL, IMAG, TRANSFER, SIGN, FX, FY, FZ, QX, QY, QZ = range(8, 18)
@@ -280,12 +279,11 @@ def gram(source: Source, batch: Arrays, first: int, last: int, scratch: Arrays, 
     """Write the inner products of the padded columns `used` into `out[first:last]`."""
     stride, pixels = _stride(source), batch[6].shape[1]
     totals = np.zeros((last - first, stride // 2, stride), float32)
-    for ring in range(0, pixels, RING):
+    for start in range(0, pixels, BLOCK):
+        count = min(BLOCK, pixels - start)
         for i in range(first, last):
-            for start in range(ring, min(ring + RING, pixels), BLOCK):
-                count = min(BLOCK, pixels - start)
-                _fill(source, batch, i, start, count, scratch)
-                _accumulate(scratch[2], stride, count, totals[i - first])
+            _fill(source, batch, i, start, count, scratch)
+            _accumulate(scratch[2], stride, count, totals[i - first])
     for i in range(first, last):
         total = totals[i - first]
         for j in range(len(used)):
@@ -315,14 +313,14 @@ def spread(
     """Back-project pixels `inner` to `outer` of all particles. `mix[particle, K, floats]` repeats each weight."""
     dx = WIDTH * len(vectors)
     active = np.zeros(dx, np.bool_)
-    for ring in range(inner, outer, RING):
+    for start in range(inner, outer, BLOCK):
+        count = min(BLOCK, outer - start)
         for i in range(len(mix)):
             wanted = False
             for lane in range(0, dx, WIDTH):
                 active[lane] = _any(mix[i], lane)
                 wanted |= active[lane]
-            for start in range(ring, min(ring + RING, outer) if wanted else ring, BLOCK):
-                count = min(BLOCK, outer - start)
+            if wanted:
                 _fill(source, batch, i, start, count, scratch)
                 for lane in range(0, dx, WIDTH):
                     if active[lane]:
