@@ -84,6 +84,7 @@ class Halves:
 
     fingerprint: str  # of the input and the options that were fitted
     input_directory: str  # of the input STAR file, as it was given
+    stack_checksums: np.ndarray  # (stacks,) see io/stacks.py
     input_euler_degrees: np.ndarray  # (n, 3)
     input_origin_angstrom: np.ndarray  # (n, 2)
     deviations: np.ndarray  # (optics groups,) by which images are divided

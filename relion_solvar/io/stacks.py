@@ -4,6 +4,7 @@ Plain reads are used in place of mrcfile's memory maps: mapped pages count towar
 that shrinks kills the process with SIGBUS. Each call has one file open at a time and shares nothing with other calls.
 """
 
+import zlib
 from io import FileIO
 
 import numpy as np
@@ -26,6 +27,15 @@ def read_images(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:
     for slots in _split(order, np.diff(stack[order]) != 0):
         _read_stack(particles.stacks[stack[slots[0]]], image[slots], images, slots)
     return images
+
+
+def stack_checksums(particles: ParticleSet) -> np.ndarray:
+    """(stacks,) of the first and the last image that the rows take from each. A copy of a stack keeps its checksum."""
+    order = np.argsort(particles.stack, kind="stable")
+    checksums = np.zeros(len(particles.stacks), np.uint32)
+    for rows in _split(order, np.diff(particles.stack[order]) != 0):
+        checksums[particles.stack[rows[0]]] = zlib.crc32(read_images(particles, rows[[0, -1]]).tobytes())
+    return checksums
 
 
 def _split(values: np.ndarray, gap: np.ndarray) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ from relion_solvar.analysis.embedding import embed
 from relion_solvar.analysis.states import Partition
 from relion_solvar.io import stored
 from relion_solvar.io.results import Fit, Halves, States
+from relion_solvar.io.stacks import stack_checksums
 from relion_solvar.job import budget, fitting, mapping, names, outputs
 from relion_solvar.job.assembly import assemble
 from relion_solvar.job.checkpoint import Checkpoint, fingerprint
@@ -120,6 +121,7 @@ def _fit(task: Task, options: Options, job: Job, device: torch.device, resumed: 
         halves = Halves(
             fingerprint=mark,
             input_directory=str(options.in_parts.parent),
+            stack_checksums=stack_checksums(particles),
             input_euler_degrees=particles.euler_degrees,
             input_origin_angstrom=particles.origin_angstrom,
             deviations=images.deviations,

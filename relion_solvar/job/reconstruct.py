@@ -11,6 +11,7 @@ from relion_solvar.io import stored
 from relion_solvar.io.particles import ParticleSet
 from relion_solvar.io.reading import Input, read_particles
 from relion_solvar.io.results import Fit, Halves
+from relion_solvar.io.stacks import stack_checksums
 from relion_solvar.io.star import write_tables
 from relion_solvar.job import budget, mapping, names, outputs, tables
 from relion_solvar.job.context import Job
@@ -80,8 +81,13 @@ def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:
             raise error from None
     if not _is_as_fitted(given.particles, fit, halves):
         raise SolvarError(
-            f"{path}: its rows, half-sets or optics groups are not those of the model beside it. "
+            f"{path}: its rows, half-sets, stacks or optics groups are not those of the model beside it. "
             "The file was edited: Continue the main job to write it again."
+        )
+    if len(changed := np.flatnonzero(stack_checksums(given.particles) != halves.stack_checksums)):
+        raise SolvarError(
+            f"{given.particles.stacks[changed[0]].path}: holds other images than the main job fitted. "
+            "Restore the stack, or run the main job again."
         )
     poses = halves.input_euler_degrees, halves.input_origin_angstrom
     return replace(given, particles=replace(given.particles, euler_degrees=poses[0], origin_angstrom=poses[1]))
@@ -89,7 +95,8 @@ def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:
 
 def _is_as_fitted(particles: ParticleSet, fit: Fit, halves: Halves) -> bool:
     """The refined angles tell the rows apart, so that sorting is noticed too."""
-    if len(particles) != len(fit.used) or len(particles.groups) != len(halves.deviations):
+    counts = len(particles), len(particles.groups), len(particles.stacks)
+    if counts != (len(fit.used), len(halves.deviations), len(halves.stack_checksums)):
         return False
     views = np.bincount(particles.half[fit.used], minlength=2) * len(symmetry_operators(fit.symmetry))
     same_halves = views.tolist() == [len(half.contrast) for half in halves.halves]

@@ -6,9 +6,10 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
-from make_stored_job import OPTIONS, STORED_JOBS, date_stack
+from make_stored_job import OPTIONS, STACK, STORED_JOBS, date_stack
 from whole_jobs import correlation, fit, particle_rows, run, stored_fit
 
+from relion_solvar.errors import SolvarError
 from relion_solvar.io.stored import FORMAT_VERSION
 from relion_solvar.job.config import read_config
 from relion_solvar.job.finished import open_job
@@ -51,6 +52,15 @@ def test_serves_the_follow_up_jobs(project):
     for name, least in (("path/frames/frame00{}.mrc", 0.999), ("maps/states/run_state00{}.mrc", 0.7)):
         low, high = (mrcfile.read(project / name.format(number)) for number in (1, 2))
         assert correlation(high - low, component) > least
+
+
+def test_reconstruct_takes_a_copied_stack_and_refuses_one_with_other_images(project):
+    images = mrcfile.read(project / STACK)
+    mrcfile.write(project / STACK, images.astype(np.float32), overwrite=True)
+    assert (run(project, "same", "reconstruct", in_parts=DATA, at="0") / "states/run_state001.mrc").exists()
+    mrcfile.write(project / STACK, np.roll(images, 1, axis=0), overwrite=True)
+    with pytest.raises(SolvarError, match=f"{STACK}: holds other images"):
+        run(project, "other", "reconstruct", in_parts=DATA, at="0")
 
 
 def test_finished_job_keeps_its_model(project, capsys):
