@@ -16,10 +16,11 @@ from pathlib import Path
 
 import numpy as np
 
+from relion_solvar.io.limits import GIB
 from relion_solvar.io.maps import read_map
-from relion_solvar.job import names
-from relion_solvar.job.finished import open_job
-from relion_solvar.job.resources import GIB, allowed_cores, available_memory_bytes
+from relion_solvar.results import names
+from relion_solvar.results.finished import open_job
+from relion_solvar.runner.resources import allowed_cores, available_memory_bytes
 from relion_solvar.simulate.scoring import Truth
 
 _SAMPLE_SECONDS = 0.25

@@ -10,21 +10,22 @@ from functools import partial
 import numpy as np
 import torch
 
-from relion_solvar.job import fitting
-from relion_solvar.job.devices import select_device
-from relion_solvar.job.layout import Place, make_job
-from relion_solvar.job.loading import load_images
-from relion_solvar.job.options import Options
-from relion_solvar.job.preparation import prepare
 from relion_solvar.kernels.interface import column_count
 from relion_solvar.kernels.reference import TorchKernel
+from relion_solvar.options.main_job import Options
+from relion_solvar.pipeline import consensus
+from relion_solvar.pipeline.devices import select_device
+from relion_solvar.pipeline.loading import load_images
+from relion_solvar.pipeline.preparation import prepare
+from relion_solvar.runner.placement import Place, make_job
 from relion_solvar.simulate.scoring import Truth
-from relion_solvar.solver import adam, join
+from relion_solvar.solver import join
 from relion_solvar.solver.halves import paired
 from relion_solvar.solver.model import Model, Problem
-from relion_solvar.solver.schedule import State, Step, advance, first_state
+from relion_solvar.solver.paper import adam
+from relion_solvar.solver.schedule import SolverState, Step, advance, first_state
 from relion_solvar.solver.start import first_model
-from relion_solvar.solver.sweeps import root_for
+from relion_solvar.solver.sweeps import prior_factor_for
 
 # One epoch from each third of the recipe, where the components have one cutoff. None of them refits the mean.
 _SAMPLED_EPOCHS = (0.1, 0.45, 0.8)
@@ -46,7 +47,7 @@ class Progress:
 class Bench:
     """Images that are ready for the solver, on one device."""
 
-    start: fitting.Start
+    start: consensus.StartingPoint
     truth: Truth
 
     @property
@@ -67,7 +68,7 @@ class Bench:
             times.append(self._now() - started)
         return min(times)
 
-    def fit(self, problem: Problem) -> tuple[State, list[Progress]]:
+    def fit(self, problem: Problem) -> tuple[SolverState, list[Progress]]:
         """Take all the solver's steps. Scoring is not timed."""
         state, seconds, curve = first_state(problem, first_model(problem, self.start.means)), 0.0, []
         while state.plan:
@@ -78,13 +79,13 @@ class Bench:
                 curve.append(Progress(seconds, passes + 1, self._latent_r2(problem.thinned(state.stride), state.model)))
         return state, curve
 
-    def pass_seconds(self, fitted: State) -> float:
+    def pass_seconds(self, fitted: SolverState) -> float:
         """Of one whole-band pass of the default solver over both halves."""
         problem = self.problem()
         state = replace(fitted, model=_whole_band(problem, fitted), plan=(Step("pass", problem.full_band),))
         return self.seconds(partial(advance, problem, state))
 
-    def epoch_seconds(self, fitted: State, refine_poses: bool) -> np.ndarray:
+    def epoch_seconds(self, fitted: SolverState, refine_poses: bool) -> np.ndarray:
         """(epochs,) of the paper's recipe on the torch kernel. One that is timed stands for each third."""
         problem = self.problem(torch_kernel=True, optimiser="adam", refine_poses=refine_poses)
         model, count = _whole_band(problem, fitted), len(adam.bands(problem))
@@ -94,13 +95,13 @@ class Bench:
         timed = [self.seconds(partial(adam.epoch, problem, model, (), number)) for number in numbers]
         return stride * np.array(timed)[np.arange(count) * len(timed) // count]
 
-    def traffic(self, fitted: State) -> dict[str, float]:
+    def traffic(self, fitted: SolverState) -> dict[str, float]:
         """Bytes a second that each kernel asks for in one batch, whether a cache or the memory serves them."""
         problem = self.problem()
         model, kernel, views = _whole_band(problem, fitted), problem.kernel, problem.halves[0]
         half, channels = model.halves[0], 1 + model.rank
         _, batch = next(views.batches(half.poses, views.weighting(model.noise, model.band)))
-        grid, gradient = kernel.embed(half.volumes), kernel.zeros(channels, model.box, self.device)
+        grid, gradient = kernel.to_grid(half.volumes), kernel.zeros(channels, model.box, self.device)
         mix = torch.ones((len(batch), column_count(channels, None), channels), device=self.device)
         pixels, image_bytes, corner_bytes = (
             len(batch) * batch.pixel_count,
@@ -110,7 +111,7 @@ class Bench:
         # Spreading reads the model's corners, and reads and writes the gradient's.
         work = {
             "gram": (1, partial(kernel.gram, grid, batch)),
-            "spread": (3, partial(kernel.spread, gradient, grid, batch, mix)),
+            "back_project": (3, partial(kernel.back_project, gradient, grid, batch, mix)),
         }
         return {
             name: pixels * (image_bytes + visits * _CORNERS * corner_bytes) / self.seconds(call, 3)
@@ -130,8 +131,12 @@ class Bench:
     def _latent_r2(self, problem: Problem, model: Model) -> float:
         """As if the job ended here, with as many components as were asked for."""
         model = paired(problem, model).keep(np.arange(model.rank) < problem.settings.rank)
-        seen = join.observed(problem, model, join.joint_volumes(problem, model), (0, 1), model.band)
-        latents = join.Latents.of(seen, root_for(model.halves[0], seen), model.rank).mean.cpu().numpy()
+        observations = join.observed(problem, model, join.joint_volumes(problem, model), (0, 1), model.band)
+        latents = (
+            join.Latents.of(observations, prior_factor_for(model.halves[0], observations), model.rank)
+            .mean.cpu()
+            .numpy()
+        )
         return self.truth.select(np.concatenate([views.particle for views in problem.halves])).latent_r2(latents)
 
 
@@ -143,12 +148,12 @@ def load_bench(options: Options, truth: Truth) -> Iterator[Bench]:
     try:
         with redirect_stdout(io.StringIO()):
             device = select_device(job)
-            task = prepare(options, job, device)
-            start = fitting.look(task, load_images(task, options, job, device), options, job, device)
+            checked = prepare(options, job, device)
+            start = consensus.starting_point(checked, load_images(checked, options, job, device), options, job, device)
         yield Bench(start, truth)
     finally:
         job.close()
 
 
-def _whole_band(problem: Problem, state: State) -> Model:
+def _whole_band(problem: Problem, state: SolverState) -> Model:
     return state.model.at_band(problem.full_band, problem.box)

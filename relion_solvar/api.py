@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.star import read_star
-from relion_solvar.job import finished, names
-from relion_solvar.job.inprocess import run_job
+from relion_solvar.io.star.parser import parse_star
+from relion_solvar.results import finished, names
+from relion_solvar.runner.inprocess import run_job
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,7 @@ class Result:
         import pandas as pd
 
         path, count = self._directory / names.LATENTS_STAR, len(self._job.fit.used)
-        table = next((table for table in read_star(path).blocks if table.name == "latents"), None)
+        table = next((table for table in parse_star(path) if table.name == "latents"), None)
         if table is None or len(table) != count:
             raise SolvarError(
                 f"{path}: has no table data_latents of {count} rows. "

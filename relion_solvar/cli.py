@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from relion_solvar import __version__
-from relion_solvar.job import failures
-from relion_solvar.job.commands import FOLLOW_UPS, MAIN, TOOLS
-from relion_solvar.job.manual import help_text
-from relion_solvar.job.parser import split_flags
-from relion_solvar.job.protocol import Exit
-from relion_solvar.job.resources import cache_environment
-from relion_solvar.job.supervisor import run_command
+from relion_solvar.options.jobs import FOLLOW_UPS, MAIN, TOOLS
+from relion_solvar.options.manual import help_text
+from relion_solvar.options.parser import split_flags
+from relion_solvar.runner import failures
+from relion_solvar.runner.protocol import Exit
+from relion_solvar.runner.resources import cache_environment
+from relion_solvar.runner.supervisor import run_command
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run_tool(name: str, arguments: list[str]) -> int:
     os.environ.update(cache_environment())
     try:
-        return import_module(f"relion_solvar.job.{name}").main(arguments)
+        return import_module(f"relion_solvar.commands.{name}").main(arguments)
     except (Exception, KeyboardInterrupt) as error:
         failures.report(error)
         return Exit.after(error).value

@@ -22,11 +22,11 @@ from pipeliner.pipeliner_job import PipelinerCommand, PipelinerJob
 
 from relion_solvar import __version__
 from relion_solvar.errors import SolvarError
-from relion_solvar.job import names
-from relion_solvar.job.commands import MAIN
-from relion_solvar.job.flags import REQUIRED, Flag, flags_of
-from relion_solvar.job.nodes import NodeKind
-from relion_solvar.job.options import CommonOptions, Options
+from relion_solvar.options.flags import REQUIRED, Flag, flags_of
+from relion_solvar.options.jobs import MAIN
+from relion_solvar.options.main_job import CommonOptions, Options
+from relion_solvar.results import names
+from relion_solvar.results.nodes import NodeKind
 
 _INPUTS = {
     "in_parts": ("Input particles", NodeKind.PARTICLES),

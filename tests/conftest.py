@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from relion_solvar.job.resources import cache_environment
+from relion_solvar.runner.resources import cache_environment
 
 os.environ.update(cache_environment())
 # RELION and the launcher look up relion_solvar by name, also when this environment is not activated.

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from synthetic_latents import observe
 
-from relion_solvar.analysis.states import find_states
-from relion_solvar.io import stored
-from relion_solvar.io.particles import OpticsGroup, ParticleSet
-from relion_solvar.io.results import Fit, States
-from relion_solvar.io.star import write_tables
-from relion_solvar.job import names
-from relion_solvar.job.protocol import Exit
+from relion_solvar.io.particles.description import OpticsGroup, ParticleSet
+from relion_solvar.io.star.files import write_tables
+from relion_solvar.latents.states import find_states
 from relion_solvar.report.summary import summarise
+from relion_solvar.results import names, stored
+from relion_solvar.results.records import Fit, States
+from relion_solvar.runner.protocol import Exit
+from relion_solvar.solver.history import Candidate, PassSummary
 
 BOX, WORKING_BOX, PIXEL = 32, 24, 4.0
 PLACES = np.linspace(-1, 1, 41)
@@ -39,7 +39,6 @@ def make_results(count=600, rank=3, states=4, **changes):
     latents[0], covariance[0] = 0, np.eye(rank)
     components = (basis[:rank].T * signs * norms[:rank]).T.reshape(rank, *mean.shape) / np.sqrt(len(maps))
     eigenvalues = np.square(components).sum(axis=(1, 2, 3)) * (BOX / WORKING_BOX) ** 3
-    passes = np.arange(1, 9)
     fit = Fit(
         box=BOX,
         pixel_size_angstrom=PIXEL,
@@ -55,9 +54,9 @@ def make_results(count=600, rank=3, states=4, **changes):
         evidence=np.linspace(40, 8, rank),
         supported=np.ones(rank, bool),
         noise_eigenvalues=0.1 * eigenvalues,
-        rejected=np.array([[0.05, 0.1, -2.0]]),
+        dropped=(Candidate(0.05, 0.1, -2.0),),
         noise_spectra=1 + _falling(1, BOX),
-        history=np.column_stack([passes + 4, np.full(8, rank), 3 - 2 / passes, 2 + 1 / passes, 1 + 1 / passes]),
+        history=tuple(PassSummary(n + 4, rank, 3 - 2 / n, 2 + 1 / n, 1 + 1 / n) for n in range(1, 9)),
         used=np.arange(count) > 0,
         latents=latents,
         latent_covariance=covariance,

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from relion_solvar.errors import SolvarError
 
+GIB = 2**30
 MAX_BOX = 2048
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 1024

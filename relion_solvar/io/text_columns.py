@@ -29,16 +29,15 @@ def format_column(path: Path, label: str, values: np.ndarray, quote: Callable[[s
     """(n,) byte strings: truth values as 0 and 1, floats to 7 digits (10 for doubles), and text through `quote`."""
     if values.dtype.kind in "biu":
         return format_numbers(values, b"%d")
-    if values.dtype.kind == "f":
-        if np.isfinite(values).all():
-            return format_numbers(values, b"%.10g" if values.itemsize > 4 else b"%.7g")
-    else:
-        items = values.tolist()
-        if all(isinstance(item, str) for item in items):
-            return np.array([encode(quote(item)) for item in items], dtype="S")
-        if all(isinstance(item, str | int | float | np.number | np.bool_) for item in items):
-            return np.concatenate([format_column(path, label, np.array([item]), quote) for item in items])
-    raise SolvarError(
+    if values.dtype.kind == "f" and np.isfinite(values).all():
+        return format_numbers(values, b"%.10g" if values.itemsize > 4 else b"%.7g")
+    if all(isinstance(item, str) for item in values.tolist()):
+        return np.array([encode(quote(item)) for item in values.tolist()], dtype="S")
+    raise not_finite(path, label)
+
+
+def not_finite(path: Path, label: str) -> SolvarError:
+    return SolvarError(
         f"{path}: not written, because {label} holds a missing, NaN or infinite value. "
         "Check the input images; if they are sound, report this with run.out."
     )

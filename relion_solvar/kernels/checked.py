@@ -18,7 +18,7 @@ _START_UP_CHANNELS = 5
 class CheckedKernel(Kernel):
     """Tries each variant of `fast` before its first use, and leaves those that fail to the torch kernel.
 
-    Where `fast.spread` raises, it must have left its output untouched.
+    Where `fast.back_project` raises, it must have left its output untouched.
     """
 
     def __init__(self, fast: Kernel, warn: Callable[[str], None]) -> None:
@@ -34,7 +34,7 @@ class CheckedKernel(Kernel):
             for variant in (
                 Variant("gram", channels, tangent),
                 Variant("combine", channels, tangent),
-                Variant("spread", channels, tangent, channels),
+                Variant("back_project", channels, tangent, channels),
             ):
                 if fault := self._fault(variant, device):
                     return fault
@@ -49,9 +49,11 @@ class CheckedKernel(Kernel):
         variant = Variant("combine", grid.channels, tangent is not None)
         return self._run(variant, batch, lambda kernel: kernel.combine(grid, batch, mix, tangent))
 
-    def spread(self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> None:
-        variant = Variant("spread", 0 if grid is None else grid.channels, tangent is not None, out.channels)
-        self._run(variant, batch, lambda kernel: kernel.spread(out, grid, batch, mix, tangent))
+    def back_project(
+        self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None
+    ) -> None:
+        variant = Variant("back_project", 0 if grid is None else grid.channels, tangent is not None, out.channels)
+        self._run(variant, batch, lambda kernel: kernel.back_project(out, grid, batch, mix, tangent))
 
     def _run(self, variant: Variant, batch: Batch, call: Callable[[Kernel], _Result]) -> _Result:
         if variant not in self._chosen:

@@ -37,7 +37,9 @@ class NumbaKernel(Kernel):
         self._run(loops.combine, grid, grid, batch, tangent, _particle_tasks(len(batch)), weights, out)
         return torch.from_numpy(out)
 
-    def spread(self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> None:
+    def back_project(
+        self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None
+    ) -> None:
         if len(batch) == 0:
             return
         channels = 0 if grid is None else grid.channels
@@ -49,7 +51,7 @@ class NumbaKernel(Kernel):
         rings = _rings(batch, out.oversampling)
         for apart in (rings[::2], rings[1::2]):
             arguments = weights.numpy().view(np.float32), target, _vectors(target)
-            self._run(loops.spread, grid, out, batch, tangent, reversed(apart), *arguments)
+            self._run(loops.back_project, grid, out, batch, tangent, reversed(apart), *arguments)
 
     def _run(
         self,

@@ -40,9 +40,11 @@ class TritonKernel(TorchKernel):
         self._launch(triton_loops.COMBINE, grid, batch, tangent, mix, sums)
         return torch.view_as_complex(sums)
 
-    def spread(self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> None:
+    def back_project(
+        self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None
+    ) -> None:
         if mix.shape[1] > MAX_COLUMNS:
-            super().spread(out, grid, batch, mix, tangent)
+            super().back_project(out, grid, batch, mix, tangent)
         else:
             self._launch(triton_loops.SPREAD, grid, batch, tangent, mix, out)
 

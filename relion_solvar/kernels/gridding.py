@@ -97,7 +97,7 @@ def _transform(values: Tensor, axis: int, inverse: bool) -> None:
             part.copy_((torch.fft.ifft if inverse else torch.fft.fft)(part, dim=axis, norm=norm))
 
 
-def embed(volumes: Tensor, oversampling: int, nearest: bool) -> Grid:
+def to_grid(volumes: Tensor, oversampling: int, nearest: bool) -> Grid:
     """(c, b, b, b) real volumes to a grid; oversampling * b is even. Lines of mere padding are not transformed."""
     channels, box = volumes.shape[:2]
     grid = zeros(channels, box, oversampling, volumes.device)
@@ -113,8 +113,8 @@ def embed(volumes: Tensor, oversampling: int, nearest: bool) -> Grid:
     return grid
 
 
-def extract(grid: Grid, nearest: bool) -> Tensor:
-    """The adjoint of `embed`: a grid to (c, b, b, b) real volumes. Overwrites the grid."""
+def from_grid(grid: Grid, nearest: bool) -> Tensor:
+    """The adjoint of `to_grid`: a grid to (c, b, b, b) real volumes. Overwrites the grid."""
     matrix, factor = _factors(grid, nearest)
     volumes = matrix.new_empty((grid.channels, grid.box, grid.box, grid.box))
     values = grid.values[..., : grid.channels]

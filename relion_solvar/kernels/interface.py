@@ -74,13 +74,13 @@ class Kernel(ABC):
         """An empty grid to back-project into."""
         return gridding.zeros(channels, box, oversampling, device)
 
-    def embed(self, volumes: Tensor, oversampling: int = 2) -> Grid:
+    def to_grid(self, volumes: Tensor, oversampling: int = 2) -> Grid:
         """Prepare (c, b, b, b) real volumes for slicing."""
-        return gridding.embed(volumes, oversampling, self.nearest)
+        return gridding.to_grid(volumes, oversampling, self.nearest)
 
-    def extract(self, grid: Grid) -> Tensor:
-        """The adjoint of `embed`: (c, b, b, b) real volumes. Overwrites the grid."""
-        return gridding.extract(grid, self.nearest)
+    def from_grid(self, grid: Grid) -> Tensor:
+        """The adjoint of `to_grid`: (c, b, b, b) real volumes. Overwrites the grid."""
+        return gridding.from_grid(grid, self.nearest)
 
     @abstractmethod
     def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
@@ -91,7 +91,9 @@ class Kernel(ABC):
         """(n, p) complex sums of the columns, weighted by `mix` (n, K)."""
 
     @abstractmethod
-    def spread(self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> None:
+    def back_project(
+        self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None
+    ) -> None:
         """Add to channel j of `out` the back-projection of transfer * (columns @ mix[:, :, j]).
 
         `mix` is (n, K, out.channels). The two grids may differ in box, but not in oversampling.

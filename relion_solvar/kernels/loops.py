@@ -307,7 +307,7 @@ def combine(source: Source, batch: Arrays, first: int, last: int, scratch: Array
 
 
 @_entry
-def spread(
+def back_project(
     source: Source, batch: Arrays, inner: int, outer: int, scratch: Arrays, mix: ndarray, out: ndarray, vectors: Count
 ) -> None:
     """Back-project pixels `inner` to `outer` of all particles. `mix[particle, K, floats]` repeats each weight."""

@@ -32,13 +32,13 @@ class NufftKernel(TorchKernel):
     name = "nufft"
 
     def zeros(self, channels: int, box: int, device: torch.device, oversampling: int = 2) -> Grid:
-        return self.embed(torch.zeros((channels, box, box, box), device=device))
+        return self.to_grid(torch.zeros((channels, box, box, box), device=device))
 
-    def embed(self, volumes: Tensor, oversampling: int = 2) -> Grid:
+    def to_grid(self, volumes: Tensor, oversampling: int = 2) -> Grid:
         channels, box = volumes.shape[:2]
         return Grid((volumes / box**3).to(torch.complex64).contiguous(), channels, box, 1)
 
-    def extract(self, grid: Grid) -> Tensor:
+    def from_grid(self, grid: Grid) -> Tensor:
         return grid.values.real / grid.box**3
 
     def sample(self, grid: Grid, points: Tensor) -> Tensor:

@@ -34,7 +34,9 @@ class TorchKernel(Kernel):
         parts = _parts(batch, mix.shape[1])
         return torch.cat([(self._columns(grid, batch, tangent, part)[0] * mix[part, None]).sum(2) for part in parts])
 
-    def spread(self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> None:
+    def back_project(
+        self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None
+    ) -> None:
         for part in _parts(batch, max(mix.shape[1:])):
             columns, transfer, points = self._columns(grid, batch, tangent, part)
             self.deposit(out, points, columns @ mix[part].to(columns.dtype) * transfer[..., None])

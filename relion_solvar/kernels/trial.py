@@ -6,11 +6,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.disc import disc_pixels
 from relion_solvar.kernels import gridding
 from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import Batch, Kernel, column_count
 from relion_solvar.kernels.reference import TorchKernel
-from relion_solvar.optics.disc import disc_pixels
 
 TOLERANCE = 1e-4  # float32 rounding stays well below this, and TF32 rounding does not
 _VIEWS, _IMAGES, _GROUPS = 3, 2, 2
@@ -21,7 +21,7 @@ _BAND, _BOX, _OUT_BOX = 7, 18, 20
 class Variant:
     """All that a kernel's code may be specialised for."""
 
-    operation: Literal["gram", "combine", "spread"]
+    operation: Literal["gram", "combine", "back_project"]
     channels: int  # 0 without a grid
     tangent: bool
     out_channels: int = 0
@@ -64,7 +64,7 @@ def _result(kernel: Kernel, variant: Variant, device: torch.device) -> Tensor:
     if variant.operation == "combine":
         return kernel.combine(noise(variant.channels, _BOX), batch, normal(_VIEWS, columns), tangent)
     grid, out = noise(variant.channels, _BOX) if variant.channels else None, noise(variant.out_channels, _OUT_BOX)
-    kernel.spread(out, grid, batch, normal(_VIEWS, columns, variant.out_channels), tangent)
+    kernel.back_project(out, grid, batch, normal(_VIEWS, columns, variant.out_channels), tangent)
     return out.values
 
 

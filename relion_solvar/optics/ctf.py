@@ -8,11 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.io.particles import OpticsGroup, ParticleSet
-from relion_solvar.optics.disc import disc_pixels, inside_nyquist
-
-# Premultiplied images are divided by their CTF, but not by less than the root of this.
-_PREMULTIPLIED_FLOOR = 1e-3
+from relion_solvar.fourier.disc import disc_pixels, inside_nyquist
+from relion_solvar.io.particles.description import OpticsGroup, ParticleSet
+from relion_solvar.tuning import TUNING
 
 
 def wavelength_angstrom(voltage_kv: float) -> float:
@@ -20,7 +18,7 @@ def wavelength_angstrom(voltage_kv: float) -> float:
     return 12.2643247 / math.sqrt(volts * (1 + 0.978466e-6 * volts))
 
 
-def lens_matrices(particles: ParticleSet) -> np.ndarray:
+def magnifications(particles: ParticleSet) -> np.ndarray:
     """(groups, 2, 2) from each group's Fourier pixels to shells of the output maps."""
     width = particles.reference.width_angstrom
     return np.array([group.mag_matrix * width / group.width_angstrom for group in particles.groups])
@@ -95,7 +93,7 @@ class GroupOptics:
         ctf, phase = self.ctf(particles, rows), self.phase(particles.origin_angstrom[rows])
         images = images * torch.complex(phase.cos(), phase.sin_().neg_())
         if self.group.premultiplied:
-            divisor = (ctf**2 + _PREMULTIPLIED_FLOOR).sqrt()
+            divisor = (ctf**2 + TUNING.premultiplied_floor).sqrt()
             images, ctf = images / divisor, ctf**2 / divisor
         elif self.group.phase_flipped:
             ctf = ctf.abs()

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from relion_solvar.analysis.posterior import sample_rows
 from relion_solvar.io.atomic import write_text
+from relion_solvar.latents.likelihood import sample_rows
 from relion_solvar.report import pictures, selection
 from relion_solvar.report.summary import (
     Summary,

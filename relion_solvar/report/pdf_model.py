@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from relion_solvar.analysis.confounds import LIMITS
-from relion_solvar.io.results import Fit
+from relion_solvar.latents.confounds import LIMITS
 from relion_solvar.report import pictures
 from relion_solvar.report.pdf_layout import BLUE, GREY, RED, count_along_x, new_page, panels, plot_curves, plot_fsc
 from relion_solvar.report.summary import Summary, poses_changed
+from relion_solvar.results.records import Fit
 
 MOST_CURVES = 10
 COLUMNS = 6
@@ -20,7 +20,7 @@ MOST_SLICED = 22
 
 def evidence_pages(summary: Summary) -> Iterator[Figure]:
     fit = summary.fit
-    if not fit.rank and not len(fit.rejected):
+    if not fit.rank and not fit.dropped:
         return
     figure = new_page(
         "Is each component real?",
@@ -30,9 +30,9 @@ def evidence_pages(summary: Summary) -> Iterator[Figure]:
     )
     eigenvalues, agreement, evidence, *others = panels(figure, 2 if fit.rank else 1, 3)
     _eigenvalues(eigenvalues, fit)
-    _bars(agreement, fit, fit.agreement, fit.rejected[:, 1])
+    _bars(agreement, fit, fit.agreement, [each.agreement for each in fit.dropped])
     agreement.set(title="Agreement between the halves", ylabel="Correlation", ylim=(None, 1))
-    _bars(evidence, fit, fit.evidence, fit.rejected[:, 2])
+    _bars(evidence, fit, fit.evidence, [each.evidence for each in fit.dropped])
     evidence.set(title="Evidence from the other half", ylabel="Gain in likelihood (standard errors)")
     evidence.set_ylim(top=max(10, evidence.get_ylim()[1]))
     for axes in () if fit.rank else figure.axes:
@@ -47,11 +47,12 @@ def evidence_pages(summary: Summary) -> Iterator[Figure]:
 
 
 def _eigenvalues(axes: Axes, fit: Fit) -> None:
-    _bars(axes, fit, fit.eigenvalues, fit.rejected[:, 0])
+    dropped = [each.eigenvalue for each in fit.dropped]
+    _bars(axes, fit, fit.eigenvalues, dropped)
     if fit.rank:
         numbers = np.arange(fit.rank) + 1
         axes.hlines(fit.noise_eigenvalues, numbers - 0.45, numbers + 0.45, color="black", label="noise level")
-    values = np.concatenate([fit.eigenvalues, fit.noise_eigenvalues, fit.rejected[:, 0]])
+    values = np.concatenate([fit.eigenvalues, fit.noise_eigenvalues, dropped])
     top = values.max() or 1.0
     bottom = np.clip(values.min(), 1e-4 * top, 0.1 * top) / 2
     axes.set(ylim=(bottom, top * (top / bottom) ** 0.35), yscale="log")
@@ -61,7 +62,7 @@ def _eigenvalues(axes: Axes, fit: Fit) -> None:
     axes.legend(loc="upper right")
 
 
-def _bars(axes: Axes, fit: Fit, kept: np.ndarray, dropped: np.ndarray) -> None:
+def _bars(axes: Axes, fit: Fit, kept: np.ndarray, dropped: list[float]) -> None:
     values = np.concatenate([kept, dropped])
     kinds = np.concatenate([np.where(fit.supported, 0, 1), np.full(len(dropped), 2)])
     for kind, (label, colour) in enumerate((("supported", BLUE), ("not supported", RED), ("tried and dropped", GREY))):
@@ -139,16 +140,16 @@ def convergence_pages(summary: Summary) -> Iterator[Figure]:
         "The band widens from pass to pass while the halves agree. The likelihood should level off by the last passes.",
     )
     width = fit.box * fit.pixel_size_angstrom
-    band, rank, gain, angle, shift = fit.history.T
-    series = [
-        ("Likelihood", "Gain in log-likelihood per particle", gain),
-        ("Band", "Highest frequency (1/A)", band / width),
+    rank = [each.rank for each in fit.history]
+    series: list[tuple[str, str, list]] = [
+        ("Likelihood", "Gain in log-likelihood per particle", [each.log_likelihood_gain for each in fit.history]),
+        ("Band", "Highest frequency (1/A)", [each.band / width for each in fit.history]),
         ("Rank", "Components", rank),
     ]
     if poses_changed(fit):
         series += [
-            ("Learnt error of the input angles", "Degrees", angle),
-            ("Learnt error of the origins", "Angstroms", shift),
+            ("Learnt error of the input angles", "Degrees", [each.angle_error_degrees for each in fit.history]),
+            ("Learnt error of the origins", "Angstroms", [each.shift_error for each in fit.history]),
         ]
     *others, noise = panels(figure, 2, len(series) // 2 + 1)
     for axes, (title, label, values) in zip(others, series, strict=True):

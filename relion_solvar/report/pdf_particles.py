@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
-from relion_solvar.analysis.density import deconvolve
-from relion_solvar.analysis.kmeans import cluster_means
-from relion_solvar.analysis.posterior import sample_rows
+from relion_solvar.latents.density import deconvolve
+from relion_solvar.latents.kmeans import cluster_means
+from relion_solvar.latents.likelihood import sample_rows
 from relion_solvar.report.pdf_layout import BLUE, GREY, RED, count_along_x, new_page, panels, plot_fsc
 from relion_solvar.report.pictures import colour
 from relion_solvar.report.summary import Summary, poses_changed

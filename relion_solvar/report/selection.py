@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.results import Fit, States
+from relion_solvar.results.records import Fit, States
 
 FORMAT = "relion_solvar selection"
 VERSION = 1

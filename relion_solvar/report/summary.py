@@ -7,9 +7,9 @@ from pathlib import PurePath
 
 import numpy as np
 
-from relion_solvar.analysis.confounds import Confound, find_confounds
-from relion_solvar.io.particles import ParticleSet
-from relion_solvar.io.results import Fit, States
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.latents.confounds import Confound, find_confounds
+from relion_solvar.results.records import Fit, States
 
 MANY_OUTLIERS = 0.1
 MOST_LISTED = 6
@@ -38,7 +38,7 @@ class Summary:
 
 
 @dataclass(frozen=True)
-class Step:
+class NextCommand:
     """Something to do next, and the command that does it from the project directory."""
 
     purpose: str
@@ -85,18 +85,18 @@ def verdict(summary: Summary) -> list[str]:
     return [*_variability(summary.fit), _states(summary), *_cautions(summary), _poses(summary.fit), _junk(summary.fit)]
 
 
-def next_steps(summary: Summary) -> list[Step]:
+def next_steps(summary: Summary) -> list[NextCommand]:
     fit, count = summary.fit, len(summary.sizes)
     steps = []
     if count > 1 and fit.supported.any():
         largest = int(summary.sizes.argmax()) + 1
-        steps.append(Step(f"Take the particles of state {largest}, the largest", select_state(summary, largest)))
+        steps.append(NextCommand(f"Take the particles of state {largest}, the largest", select_state(summary, largest)))
     if fit.supported.any():
         path = f"--between 1 {count}" if count > 1 else "--component 1"
-        steps.append(Step("Make a movie of the change", follow_up(summary, "trajectory", "trajectory", path)))
+        steps.append(NextCommand("Make a movie of the change", follow_up(summary, "trajectory", "trajectory", path)))
         finer = f"--states {min(2 * count, 999)}"
-        steps.append(Step("Make half-maps of more states", follow_up(summary, "reconstruct", "finer", finer)))
-    steps.append(Step("Leave out the outliers", follow_up(summary, "select", "clean", "--outliers drop")))
+        steps.append(NextCommand("Make half-maps of more states", follow_up(summary, "reconstruct", "finer", finer)))
+    steps.append(NextCommand("Leave out the outliers", follow_up(summary, "select", "clean", "--outliers drop")))
     return steps
 
 
@@ -140,7 +140,7 @@ def _variability(fit: Fit) -> list[str]:
     if not len(real):
         return [
             "No variability was found: no component of one half-set holds up in the other."
-            if fit.rank or len(fit.rejected)
+            if fit.rank or fit.dropped
             else "No variability is reported: the model has no components.",
             "A change that is small or rare can hide in the noise. More particles or a focus mask may show it.",
         ]

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.io.particles import ParticleSet
-from relion_solvar.optics.ctf import GroupOptics, lens_matrices
-from relion_solvar.optics.disc import disc_pixels, from_disc, to_disc
+from relion_solvar.fourier.disc import disc_pixels, from_disc, to_disc
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.optics.ctf import GroupOptics, magnifications
 from relion_solvar.optics.poses import rotations_from_euler
 
 _CHUNK_PIXELS = 1 << 24  # of real images, rendered at once
@@ -26,7 +26,7 @@ class Microscope:
         self.particles = particles
         self._bands = [(group.box - 1) // 2 for group in particles.groups]
         self._optics = [GroupOptics.of(particles, index, band) for index, band in enumerate(self._bands)]
-        self._lenses = lens_matrices(particles)
+        self._lenses = magnifications(particles)
         self._reference = particles.reference
 
     def chunks(self, rows: np.ndarray) -> Iterator[np.ndarray]:

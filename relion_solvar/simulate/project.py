@@ -20,12 +20,12 @@ import torch
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.maps import write_map
-from relion_solvar.io.particles import ParticleSet
+from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.simulate import names, tables
 from relion_solvar.simulate.density import density, fill_states, soft_mask
 from relion_solvar.simulate.imaging import Microscope
 from relion_solvar.simulate.scenes import Scene, intruder, make_scene
-from relion_solvar.simulate.settings import Settings
+from relion_solvar.simulate.settings import SimulationSettings
 
 _POWER_SAMPLE = 400  # images from which the signal's variance is measured
 _LEAST_CONTRAST = 0.2
@@ -41,7 +41,9 @@ class _Content:
     foreign: np.ndarray  # (n,) bool: another molecule
 
 
-def write_project(directory: Path, settings: Settings, progress: Callable[[float], None] = lambda share: None) -> None:
+def write_project(
+    directory: Path, settings: SimulationSettings, progress: Callable[[float], None] = lambda share: None
+) -> None:
     """No existing file is replaced, and a run that fails leaves none behind."""
     scene, rng = make_scene(settings.scene), np.random.default_rng(settings.seed)
     particles = tables.draw_particles(settings, rng)
@@ -70,7 +72,7 @@ def write_project(directory: Path, settings: Settings, progress: Callable[[float
             os.replace(work / name, directory / name)
 
 
-def is_simulated(directory: Path, settings: Settings) -> bool:
+def is_simulated(directory: Path, settings: SimulationSettings) -> bool:
     """Whether `write_project` has finished there, with these settings."""
     try:
         with np.load(directory / names.TRUTH) as truth:
@@ -93,7 +95,7 @@ def _workshop(directory: Path) -> tempfile.TemporaryDirectory:
         raise SolvarError(f"{directory}: cannot write there ({error.strerror}). Give another directory.") from None
 
 
-def _draw_content(settings: Settings, states: int, rng: np.random.Generator) -> _Content:
+def _draw_content(settings: SimulationSettings, states: int, rng: np.random.Generator) -> _Content:
     count = settings.particles
     state = rng.permutation(np.resize(rng.permutation(states), count))
     contrast = np.maximum(1 + settings.contrast_sd * rng.standard_normal(count), _LEAST_CONTRAST)
@@ -104,7 +106,7 @@ def _draw_content(settings: Settings, states: int, rng: np.random.Generator) -> 
 
 def _write_stacks(
     directory: Path,
-    settings: Settings,
+    settings: SimulationSettings,
     particles: ParticleSet,
     content: _Content,
     states: np.ndarray,
@@ -157,7 +159,7 @@ def _signals(
             yield chunk, microscope.signal(volume, chunk)
 
 
-def _write_truth(path: Path, settings: Settings, scene: Scene, content: _Content) -> None:
+def _write_truth(path: Path, settings: SimulationSettings, scene: Scene, content: _Content) -> None:
     coordinates = scene.coordinates[content.state]
     np.savez(
         path,

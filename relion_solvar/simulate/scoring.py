@@ -9,9 +9,9 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from relion_solvar.io import labels
 from relion_solvar.io.maps import read_map
-from relion_solvar.io.table import read_table
+from relion_solvar.io.particles import labels
+from relion_solvar.io.particles.particle_table import read_table
 from relion_solvar.optics.poses import rotations_from_euler
 from relion_solvar.simulate import names
 

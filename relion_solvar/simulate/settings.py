@@ -53,7 +53,7 @@ class Group:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class SimulationSettings:
     """The molecule depends on the scene alone. The seed draws poses, states and noise."""
 
     scene: str = "hinge"

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from relion_solvar.io import labels
-from relion_solvar.io.particles import OpticsGroup, ParticleSet, Stack
-from relion_solvar.io.star import write_tables
+from relion_solvar.io.particles import labels
+from relion_solvar.io.particles.description import OpticsGroup, ParticleSet, Stack
+from relion_solvar.io.star.files import write_tables
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler
 from relion_solvar.simulate import names
-from relion_solvar.simulate.settings import WIDTH_ANGSTROM, Group, Settings
+from relion_solvar.simulate.settings import WIDTH_ANGSTROM, Group, SimulationSettings
 
 _HEADER_BYTES = 1024
 _DEFOCUS_ANGSTROM = (9000, 28000)
@@ -22,7 +22,7 @@ _PER_MICROGRAPH = 80
 _ZERNIKE_TERMS = (6, 9)  # odd and even: as many as CtfRefine writes
 
 
-def draw_particles(settings: Settings, rng: np.random.Generator) -> ParticleSet:
+def draw_particles(settings: SimulationSettings, rng: np.random.Generator) -> ParticleSet:
     """The true description of each row. The first group is the largest, and stacks have relative paths."""
     count, specs = settings.particles, settings.groups
     has_mtf = any(spec.mtf_at_nyquist != 1 for spec in specs)
@@ -57,7 +57,7 @@ def draw_particles(settings: Settings, rng: np.random.Generator) -> ParticleSet:
     )
 
 
-def with_pose_errors(particles: ParticleSet, settings: Settings, rng: np.random.Generator) -> ParticleSet:
+def with_pose_errors(particles: ParticleSet, settings: SimulationSettings, rng: np.random.Generator) -> ParticleSet:
     count = len(particles)
     error = Rotation.from_rotvec(np.radians(settings.angle_error) * rng.standard_normal((count, 3))).as_matrix()
     return replace(

@@ -1,11 +1,12 @@
 """Sums over the processes that share the particles. With one process they change nothing."""
 
+import numpy as np
 import torch
 import torch.distributed
 from torch import Tensor
 
 
-def total(values: Tensor) -> Tensor:
+def sum_over_processes(values: Tensor) -> Tensor:
     """The sum of a tensor over all processes. May overwrite its argument."""
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         values = values.contiguous()
@@ -13,6 +14,10 @@ def total(values: Tensor) -> Tensor:
     return values
 
 
-def gathered(values: Tensor, index: Tensor, count: int) -> Tensor:
+def gather_rows(values: Tensor, index: Tensor, count: int) -> Tensor:
     """(count, ...) with each process's (n, ...) values at its `index` (n,), and zeros where none has any."""
-    return total(values.new_zeros((count, *values.shape[1:])).index_copy_(0, index, values))
+    return sum_over_processes(values.new_zeros((count, *values.shape[1:])).index_copy_(0, index, values))
+
+
+def to_array(values: Tensor) -> np.ndarray:
+    return values.cpu().numpy()

@@ -9,30 +9,32 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.volumes import inner_products, mixed, rigid_modes
 from relion_solvar.solver.model import HalfModel
-from relion_solvar.solver.posterior import Posterior, matrix_power
+from relion_solvar.solver.posterior import POSE_SHIFT, POSE_TURN, Posterior, matrix_power
 from relion_solvar.solver.views import Poses, Views
-from relion_solvar.solver.volumes import inner_products, mixed, rigid_modes
-
-# A direction among the components is no structure if rigid motion and scale make up more of it than this.
-_RIGID_SHARE = 0.75
+from relion_solvar.tuning import TUNING
 
 
-def drift_sums(posterior: Posterior, root: Tensor, rotation: Tensor, channels: int) -> Tensor:
+def drift_sums(posterior: Posterior, rotation: Tensor, channels: int) -> Tensor:
     """(c, c) or with poses (c + 6, c): posterior products of the variables with (1, latents), summed over views.
 
     The rows are the relative contrast, the latents, then the move (3) and the turn (3) in the map's frame.
     """
-    mean = posterior.unit_mean
+    mean, prior_factor = posterior.unit_mean, posterior.prior_factor
     latent = mean[:, :, None] * mean[:, None, 1:channels] + posterior.unit_covariance[:, :, 1:channels]
     moments = torch.cat([mean[..., None], latent], 2)
     sums = moments.sum(0)
-    sums = torch.cat([root[:1] @ sums, sums[1:channels], root[channels:] @ sums])
-    if len(root) == channels:
+    sums = torch.cat([prior_factor[:1] @ sums, sums[1:channels], prior_factor[channels:] @ sums])
+    if len(prior_factor) == channels:
         return sums
     # An image shows two of the three dimensions of a move.
-    move = 1.5 * (rotation[:, :, :2] @ root[-5:-3, -5:-3]).transpose(0, 1).flatten(1) @ moments[:, -5:-3].flatten(0, 1)
-    return torch.cat([sums[:channels], move, sums[-3:]])
+    move = (
+        1.5
+        * (rotation[:, :, :2] @ prior_factor[POSE_SHIFT, POSE_SHIFT]).transpose(0, 1).flatten(1)
+        @ moments[:, POSE_SHIFT].flatten(0, 1)
+    )
+    return torch.cat([sums[:channels], move, sums[POSE_TURN]])
 
 
 def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
@@ -68,5 +70,7 @@ def without_rigid_components(components: Tensor, mean: Tensor, region: Tensor, c
     fit = matrix_power(products[:7, :7], -1, 1e-4) @ products[:7, 7:]
     whiten = matrix_power(products[7:, 7:], -0.5, 1e-6)
     shares, directions = torch.linalg.eigh(whiten @ products[7:, :7] @ fit @ whiten)
-    chosen = whiten @ (directions * (shares > _RIGID_SHARE)) @ directions.T @ matrix_power(products[7:, 7:], 0.5, 1e-6)
+    chosen = (
+        whiten @ (directions * (shares > TUNING.rigid_share)) @ directions.T @ matrix_power(products[7:, 7:], 0.5, 1e-6)
+    )
     return components - mixed(modes, fit @ chosen / size[:7, None] * size[7:])

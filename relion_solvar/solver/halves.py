@@ -5,32 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.resampling import resample_mask
+from relion_solvar.fourier.shrinkage import component_activity, normalised_energy, shared_power, shrink, smoothed
+from relion_solvar.fourier.volumes import from_shells, from_spectrum, inner_products, radius, shell_means, spectrum
 from relion_solvar.solver.gauge import without_rigid_components
 from relion_solvar.solver.model import HalfModel, Model, Problem, blocks
-from relion_solvar.solver.shrinkage import (
-    LEAST_ACTIVITY,
-    component_activity,
-    normalised_energy,
-    shared_power,
-    shrink,
-    smoothed,
-)
-from relion_solvar.solver.volumes import (
-    density,
-    from_shells,
-    inner_products,
-    radius,
-    resize_mask,
-    shell_means,
-    spectrum,
-)
-
-# Squared whitened size of a slice, up to which a smaller component is scaled: when settled, and when searching.
-_LEAST_SIGNAL = (0.01, 0.4)
-_LEAST_SNR = 0.01
-_PROBE_SNR = 0.2
-_PROBE_SHELL = 12  # beyond which both of these fall away
-_ESTABLISHED = 3000.0  # signal over noise, summed over shells by their squares, at which a candidate needs no help
+from relion_solvar.tuning import TUNING
 
 
 def joint_coverage(problem: Problem, model: Model) -> Tensor:
@@ -64,14 +44,15 @@ def paired(problem: Problem, model: Model) -> Model:
         within = slice(block.start - 1, block.stop - 1)
         left, _, right = torch.linalg.svd(cross[within, within])
         turns[:, block, block].copy_(torch.stack([left, right.T]))
-    first, second = (half.transformed(turn, turn.T) for half, turn in zip(model.halves, turns.unbind(), strict=True))
-    return replace(model, halves=(first, second))
+    return model.with_halves(
+        (half.transformed(turn, turn.T) for half, turn in zip(model.halves, turns.unbind(), strict=True))
+    )
 
 
 def channel_masks(problem: Problem, model: Model) -> Tensor:
     """(c, b, b, b) where each channel's power is measured, and where a component may lie."""
     masks = zip((problem.mask, *problem.regions), (1, *model.ranks), strict=True)
-    return torch.cat([resize_mask(mask, model.box).expand(count, -1, -1, -1) for mask, count in masks])
+    return torch.cat([resample_mask(mask, model.box).expand(count, -1, -1, -1) for mask, count in masks])
 
 
 def regularised(problem: Problem, model: Model) -> Model:
@@ -87,10 +68,10 @@ def regularised(problem: Problem, model: Model) -> Model:
                 cleared = without_rigid_components(volumes[block], volumes[0], masks[block.start], weight)
                 signal = inner_products(cleared, weight).diagonal().clamp(min=1e-30)
                 volumes[block].copy_(
-                    cleared * (_LEAST_SIGNAL[model.searching] / signal).clamp(min=1).sqrt()[:, None, None, None]
+                    cleared * (TUNING.least_signal[model.searching] / signal).clamp(min=1).sqrt()[:, None, None, None]
                 )
         halves.append(replace(half, volumes=volumes))
-    return replace(model, halves=(halves[0], halves[1]))
+    return model.with_halves(halves)
 
 
 def half_snr(model: Model, coverage: Tensor, masks: Tensor) -> Tensor:
@@ -101,12 +82,12 @@ def half_snr(model: Model, coverage: Tensor, masks: Tensor) -> Tensor:
     expected = torch.cat([variance, variance[:1]])[:, None] / shell_means(coverage).clamp(min=1e-20)
     shell = torch.arange(signal.shape[1], device=signal.device)
     snr = smoothed(signal / torch.maximum(expected, difference).clamp(min=1e-30), model.band)
-    envelope = 1 / (1 + (shell / _PROBE_SHELL) ** 2)
-    snr[:-1].add_(_LEAST_SNR * envelope)
+    envelope = 1 / (1 + (shell / TUNING.probe_shell) ** 2)
+    snr[:-1].add_(TUNING.least_snr * envelope)
     if model.searching:
         # A weak candidate would stay locked to the shells where it first found something, so others are let through.
         found = (snr[1:-1] * shell**2 * (shell <= model.band)).sum(1, keepdim=True)
-        snr[1:-1].add_(_PROBE_SNR * envelope * torch.exp(-found / _ESTABLISHED))
+        snr[1:-1].add_(TUNING.probe_snr * envelope * torch.exp(-found / TUNING.established))
     snr[:, 0].copy_(snr[:, 1])
     return snr * (shell <= model.band)
 
@@ -121,8 +102,8 @@ def filtered(half: HalfModel, snr: Tensor, coverage: Tensor, masks: Tensor, rank
     evenness = coverage / from_shells(shell_means(coverage).clamp(min=1e-20), box)
     evenness[0, 0, 0].fill_(1)  # no image measures the average density, but the masks imply it
     voxel_snr, spectra = from_shells(snr, box) * evenness, spectrum(half.estimate)
-    activity = [normalised_energy(half.volumes[:1], masks[:1]) + LEAST_ACTIVITY]
+    activity = [normalised_energy(half.volumes[:1], masks[:1]) + TUNING.least_activity]
     activity += [component_activity(half.volumes[block], snr[block].sum(1), masks[block]) for block in blocks(ranks)]
     volumes = shrink(spectra, voxel_snr[:-1], torch.cat(activity)).mul_(masks)
-    volumes[0].add_((1 - masks[0]) * density(spectra[0] * (voxel_snr[-1] / (1 + voxel_snr[-1]))))
+    volumes[0].add_((1 - masks[0]) * from_spectrum(spectra[0] * (voxel_snr[-1] / (1 + voxel_snr[-1]))))
     return volumes

@@ -9,7 +9,7 @@ from torch import Tensor
 from relion_solvar.solver.halves import channel_masks, filtered, half_snr, joint_coverage
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.posterior import Observations, Posterior
-from relion_solvar.solver.sweeps import observe, root_for
+from relion_solvar.solver.sweeps import observe, prior_factor_for
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,14 @@ class Latents:
     contrast: Tensor  # (n,)
 
     @classmethod
-    def of(cls, seen: list[Observations], root: Tensor, rank: int) -> "Latents":
-        """Of the first `rank` latents, on the scale that `root` gives them."""
+    def of(cls, observations: list[Observations], prior_factor: Tensor, rank: int) -> "Latents":
+        """Of the first `rank` latents, on the scale that `prior_factor` gives them."""
         parts = []
-        for chunk in seen:
-            posterior = Posterior.of(chunk, root)
+        for chunk in observations:
+            posterior = Posterior.of(chunk, prior_factor)
             block = slice(1, 1 + rank)
             mean, covariance = posterior.unit_mean[:, block], posterior.unit_covariance[:, block, block]
-            parts.append((mean.clone(), covariance.clone(), posterior.mean(chunk, root)[:, 0]))
+            parts.append((mean.clone(), covariance.clone(), posterior.mean()[:, 0]))
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
     def turned(self, axes: Tensor) -> "Latents":
@@ -52,26 +52,26 @@ def primary(problem: Problem, model: Model) -> tuple[Problem, Model]:
     chosen = [np.flatnonzero(views.primary) for views in problem.halves]
     views = [whole.select(index) for whole, index in zip(problem.halves, chosen, strict=True)]
     halves = [half.select(views[0].tensor(index)) for half, index in zip(model.halves, chosen, strict=True)]
-    return replace(problem, halves=(views[0], views[1])), replace(model, halves=(halves[0], halves[1]))
+    return replace(problem, halves=(views[0], views[1])), model.with_halves(halves)
 
 
 def observed(
     problem: Problem, model: Model, volumes: Tensor, indices: tuple[int, ...], band: int
 ) -> list[Observations]:
     """The views of these halves under `volumes`, up to shell `band`."""
-    grid, seen = problem.kernel.embed(volumes), []
+    grid, observations = problem.kernel.to_grid(volumes), []
     for index in indices:
         views, half = problem.halves[index], model.halves[index]
         weighting = views.weighting(model.noise, band)
-        seen += observe(problem.kernel, grid, views, half, weighting, problem.settings.refine_poses)
-    return seen
+        observations += observe(problem, grid, views, half, weighting)
+    return observations
 
 
 def own_latents(problem: Problem, model: Model, index: int) -> Latents:
     """Of one half's views under its own model, nuisance components included."""
     half = model.halves[index]
-    seen = observed(problem, model, half.volumes, (index,), model.band)
-    return Latents.of(seen, root_for(half, seen), model.rank)
+    observations = observed(problem, model, half.volumes, (index,), model.band)
+    return Latents.of(observations, prior_factor_for(half, observations), model.rank)
 
 
 def principal_axes(components: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ An image is `transfer * slice(contrast * (mean + sum(latent[j] * component[j])))
 latents. Each half has its own mean, components, poses and priors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.resampling import resample_map
+from relion_solvar.fourier.volumes import crop_spectrum, from_shells, mixed
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.solver.views import Poses, Views
-from relion_solvar.solver.volumes import crop_spectrum, from_shells, mixed, resize
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverSettings:
     rank: int | None = None  # None: chosen from the evidence
     most_rank: int = 19  # of those that the evidence may choose
     objective: str = "ml"
@@ -35,7 +36,7 @@ class Settings:
 class Problem:
     halves: tuple[Views, Views]
     kernel: Kernel
-    settings: Settings
+    settings: SolverSettings
     mask: Tensor  # (b, b, b) the molecule, at the working box
     regions: tuple[Tensor, ...]  # (b, b, b) where components may lie: the focus, then perhaps the rest
     coverage: tuple[Tensor, Tensor]  # (b, b, b // 2 + 1) each half's summed squared transfer, under `base_noise`
@@ -73,7 +74,7 @@ class Prior:
 
     group_scale: Tensor  # (groups,) expected contrast
     contrast: Tensor  # (1, 1) standard deviation; 0 where contrast is not refined
-    shift: Tensor  # (2, 2) root of the covariance of the input's errors, in box widths
+    shift: Tensor  # (2, 2) factor of the covariance of the input's errors, in box widths
     turn: Tensor  # (3, 3) the same in radians
 
 
@@ -126,6 +127,10 @@ class Model:
     def box(self) -> int:
         return self.halves[0].volumes.shape[-1]
 
+    def with_halves(self, halves: Iterable[HalfModel]) -> "Model":
+        first, second = halves
+        return replace(self, halves=(first, second))
+
     def crossed(self, index: int) -> HalfModel:
         """Half `index` with the other half's components, which have not seen its noise. For tests, not for fitting."""
         half = self.halves[index]
@@ -134,14 +139,14 @@ class Model:
     def thinned(self, problem: Problem, stride: int) -> "Model":
         """With the views that `problem.thinned(stride)` keeps."""
         pairs = zip(self.halves, problem.halves, strict=True)
-        first, second = (half.select(views.tensor(views.every(stride))) for half, views in pairs)
-        return replace(self, halves=(first, second))
+        return self.with_halves((half.select(views.tensor(views.every(stride))) for half, views in pairs))
 
     def at_band(self, band: int, most: int) -> "Model":
         """On the smallest grid, up to box `most`, that holds this band."""
         box = min(next(size for size in _boxes() if size >= 2 * band + 4), most)
         first, second = (
-            replace(h, volumes=resize(h.volumes, box), estimate=resize(h.estimate, box)) for h in self.halves
+            replace(h, volumes=resample_map(h.volumes, box), estimate=resample_map(h.estimate, box))
+            for h in self.halves
         )
         return replace(self, halves=(first, second), band=band)
 

@@ -8,21 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.disc import disc_pixels, from_disc, to_disc
 from relion_solvar.kernels.interface import Batch
-from relion_solvar.optics.disc import disc_pixels, from_disc, to_disc
-from relion_solvar.solver.collective import total
+from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.views import Views
+from relion_solvar.tuning import TUNING
 
 _VIEWS_PER_GROUP = 1500  # of each half
 _MOST_VIEWS = 6000
-_POOLED_VIEWS = 20  # weight of all groups' spectrum in each one's, as a number of views
-_WINDOW = (0.28, 0.42)  # radii in box widths between which the window falls from 1 to 0
 _CHUNK = 256
 
 
 def noise_sample(views: Views) -> np.ndarray:
     """Indices of the views that the spectrum is measured on."""
-    wanted = min(_VIEWS_PER_GROUP * len(views.lens), max(_MOST_VIEWS, 50 * len(views.lens)))
+    wanted = min(_VIEWS_PER_GROUP * len(views.magnification), max(_MOST_VIEWS, 50 * len(views.magnification)))
     return views.every(max(views.count // wanted, 1))
 
 
@@ -33,7 +32,9 @@ class NoiseMeter:
         """`band` is the last shell of the images that the residuals hold."""
         self.band, self.box = band, 2 * (band + 3)
         x = (torch.arange(self.box, device=device) - self.box // 2) / self.box
-        edge = ((x[:, None] ** 2 + x**2).sqrt() - _WINDOW[0]) / (_WINDOW[1] - _WINDOW[0])
+        edge = ((x[:, None] ** 2 + x**2).sqrt() - TUNING.noise_window[0]) / (
+            TUNING.noise_window[1] - TUNING.noise_window[0]
+        )
         self.window = 0.5 + 0.5 * torch.cos(torch.pi * edge.clamp(0, 1))
         self.sums = x.new_zeros((2, groups, disc_pixels(band).shape[1]))  # observed power, squared transfer
         self.counts = x.new_zeros(groups)
@@ -52,7 +53,7 @@ class NoiseMeter:
 
     def corrected(self, noise: Tensor) -> Tensor:
         """`noise` (groups, shells), scaled so that the residuals would have had unit variance."""
-        (observed, transfer), counts = total(self.sums), total(self.counts)[:, None]
+        (observed, transfer), counts = sum_over_processes(self.sums), sum_over_processes(self.counts)[:, None]
         # The window spreads each pixel's power over its neighbours, which multiplies the autocorrelations.
         overlap = torch.fft.fftshift(torch.fft.irfft2(torch.fft.rfft2(self.window).abs() ** 2, s=self.window.shape))
         correlation = from_disc(torch.complex(transfer, 0 * transfer), self.band, self.box)
@@ -64,5 +65,5 @@ class NoiseMeter:
         ratio = observed / expected.clamp(min=1e-30)
         weight = counts * (covered > 0)
         pooled = (weight * ratio).sum(0) / weight.sum(0).clamp(min=1)
-        ratio = (weight * ratio + _POOLED_VIEWS * pooled) / (weight + _POOLED_VIEWS)
+        ratio = (weight * ratio + TUNING.pooled_noise_views * pooled) / (weight + TUNING.pooled_noise_views)
         return torch.where(weight.sum(0) > 0, noise * ratio, noise)

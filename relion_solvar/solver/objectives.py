@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from relion_solvar.solver.posterior import Observations, Posterior, variable_columns
+from relion_solvar.solver.posterior import Posterior, variable_columns
 
 
 def loss_terms(gram: Tensor, contrast: Tensor, channels: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -44,28 +44,31 @@ LOSSES = {"ml": ml_loss, "ls": ls_loss}
 class Score:
     """The descent direction of the c volumes, summed over some views."""
 
-    mix: Tensor  # (n, K, c) for `Kernel.spread`
+    mix: Tensor  # (n, K, c) for `Kernel.back_project`
     curvature: Tensor  # (c, c) expected second derivative, per unit of coverage
     variance: Tensor  # (c, c) of the score's noise, per unit of coverage
 
 
-def ml_score(seen: Observations, posterior: Posterior, root: Tensor, channels: int) -> Score:
-    """Residual times coefficient, averaged over the posterior. It is to be spread at the posterior's mean pose."""
-    coefficients = posterior.mean(seen, root)[:, :channels]
-    moments = posterior.covariance(seen, root)[:, :, :channels]
+def ml_score(posterior: Posterior, channels: int) -> Score:
+    """Residual times coefficient, averaged over the posterior. It is back-projected at the posterior's mean pose."""
+    coefficients = posterior.mean()[:, :channels]
+    moments = posterior.covariance()[:, :, :channels]
     moments[:, :channels].add_(coefficients[:, :, None] * coefficients[:, None])
     curvature = coefficients.T @ coefficients
     return Score(_on_columns(coefficients, -moments, channels), curvature, curvature)
 
 
-def ls_score(seen: Observations, posterior: Posterior, root: Tensor, channels: int) -> Score:
+def ls_score(posterior: Posterior, channels: int) -> Score:
     """y y'A - A (A'A + I) for the components; the mean keeps its likelihood score. Poses are fixed."""
-    likelihood = ml_score(seen, posterior, root, channels)
-    contrast, scale, latent = posterior.mean(seen, root)[:, :1], seen.scale[:, 1:], root[1:, 1:]
-    signal = seen.signal[:, 1:] - seen.precision[:, 1:, 0] * (contrast - seen.centre[:, :1]) / seen.scale[:, :1]
+    likelihood, observations = ml_score(posterior, channels), posterior.observations
+    contrast, scale, latent = (posterior.mean()[:, :1], observations.scale[:, 1:], posterior.prior_factor[1:, 1:])
+    signal = (
+        observations.signal[:, 1:]
+        - observations.precision[:, 1:, 0] * (contrast - observations.centre[:, :1]) / observations.scale[:, :1]
+    )
     covariance = latent @ latent.T
     weights = torch.cat([contrast, scale * (signal @ covariance)], 1)
-    overlap = covariance @ seen.precision[:, 1:, 1:] @ covariance * scale[:, None] * scale[:, :, None]
+    overlap = covariance @ observations.precision[:, 1:, 1:] @ covariance * scale[:, None] * scale[:, :, None]
     moments = torch.cat([(contrast * weights[:, 1:])[:, None], overlap + covariance * scale[:, :, None] ** 2], 1)
     mix = torch.cat([likelihood.mix[:, :, :1], _on_columns(weights[:, 1:], -moments, channels)], 2)
     # A step within the span of A changes A A' twice as much as one across it, and would diverge on `overlap` alone.

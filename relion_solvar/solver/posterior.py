@@ -12,8 +12,10 @@ from torch import Tensor
 
 from relion_solvar.solver.model import HalfModel, Prior
 from relion_solvar.solver.views import Poses
+from relion_solvar.tuning import TUNING
 
-_LEAST_CONTRAST = 0.05
+# Where the pose lies among the variables, after the contrast and the latents.
+POSE_SHIFT, POSE_TURN = slice(-5, -3), slice(-3, None)
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Observations:
         index = variable_columns(channels, gram.shape[1], gram.device)
         rows = gram.index_select(1, index)
         precision, signal = rows.index_select(2, index), rows[:, :, channels]
-        contrast = half.coefficients[:, :1].clamp(min=_LEAST_CONTRAST)
+        contrast = half.coefficients[:, :1].clamp(min=TUNING.least_contrast)
         expected = half.prior.group_scale.index_select(0, group)[:, None]
         centre = torch.cat([expected, 0 * half.coefficients[:, 1:], -half.poses.shift, -half.poses.turn], 1)
         scale = torch.cat([expected, contrast.expand(-1, channels - 1), 1 + 0 * centre[:, channels:]], 1)
@@ -42,39 +44,43 @@ class Observations:
         energy = gram[:, channels, channels] - ((signal + residual) * centre).sum(1)
         return cls(centre, scale, precision.mul_(scale[:, None]).mul_(scale[:, :, None]), residual * scale, energy)
 
-    def whitened(self, root: Tensor) -> tuple[Tensor, Tensor]:
+    def whitened(self, prior_factor: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
-        precision = (self.precision @ root).mT @ root
-        return precision.add_(torch.eye(root.shape[1], device=root.device)), self.signal @ root
+        precision = (self.precision @ prior_factor).mT @ prior_factor
+        return precision.add_(torch.eye(prior_factor.shape[1], device=prior_factor.device)), self.signal @ prior_factor
 
 
 @dataclass(frozen=True)
 class Posterior:
+    observations: Observations
+    prior_factor: Tensor  # (v, v) takes unit normal variables to the prior's
     unit_mean: Tensor  # (n, v) of the unit normal variables
     unit_covariance: Tensor  # (n, v, v)
-    gain: Tensor  # (n,) log-likelihood over that of the prior mean
+    log_likelihood_gain: Tensor  # (n,) over the prior mean
 
     @classmethod
-    def of(cls, seen: Observations, root: Tensor) -> "Posterior":
-        precision, signal = seen.whitened(root)
-        factor = cholesky(precision)
-        inverse = torch.linalg.solve_triangular(factor, torch.eye(root.shape[1], device=root.device), upper=False)
+    def of(cls, observations: Observations, prior_factor: Tensor) -> "Posterior":
+        precision, signal = observations.whitened(prior_factor)
+        factor, identity = cholesky(precision), torch.eye(signal.shape[1], device=signal.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
         covariance = inverse.mT @ inverse
         mean = (covariance * signal[:, None]).sum(2)
-        return cls(mean, covariance, (mean * signal).sum(1) / 2 - factor.diagonal(dim1=1, dim2=2).log().sum(1))
+        gain = (mean * signal).sum(1) / 2 - factor.diagonal(dim1=1, dim2=2).log().sum(1)
+        return cls(observations, prior_factor, mean, covariance, gain)
 
-    def mean(self, seen: Observations, root: Tensor) -> Tensor:
+    def mean(self) -> Tensor:
         """(n, v) of the variables themselves."""
-        return seen.centre + seen.scale * (self.unit_mean @ root.T)
+        return self.observations.centre + self.observations.scale * (self.unit_mean @ self.prior_factor.T)
 
     def drawn(self, normal: Tensor) -> "Posterior":
         """With a draw in place of the mean, made from unit `normal` numbers (n, v)."""
         step = (cholesky(self.unit_covariance.clone()) * normal[:, None]).sum(2)
         return replace(self, unit_mean=self.unit_mean + step)
 
-    def covariance(self, seen: Observations, root: Tensor) -> Tensor:
+    def covariance(self) -> Tensor:
         """(n, v, v) of the variables themselves."""
-        return ((self.unit_covariance @ root.T).mT @ root.T).mul_(seen.scale[:, None]).mul_(seen.scale[:, :, None])
+        scale, factor = self.observations.scale, self.prior_factor
+        return ((self.unit_covariance @ factor.T).mT @ factor.T).mul_(scale[:, None]).mul_(scale[:, :, None])
 
 
 def cholesky(precision: Tensor) -> Tensor:
@@ -88,18 +94,27 @@ def variable_columns(channels: int, columns: int, device: torch.device) -> Tenso
     return torch.cat([torch.arange(channels, device=device), torch.arange(channels + 2, columns, device=device)])
 
 
-def prior_root(prior: Prior, channels: int, variables: int) -> Tensor:
-    """(v, v) block-diagonal root of the variables' prior covariance."""
+def factor_of(prior: Prior, channels: int, variables: int) -> Tensor:
+    """(v, v) block-diagonal factor of the variables' prior covariance."""
     latent = torch.eye(channels - 1, device=prior.contrast.device)
     return torch.block_diag(prior.contrast, latent, prior.shift, prior.turn)[:variables, :variables]
 
 
-def with_root(prior: Prior, root: Tensor, channels: int) -> Prior:
-    """The prior with the contrast and pose blocks of `root`."""
-    prior = replace(prior, contrast=root[:1, :1].clone())
-    if len(root) == channels:
+def with_factor(prior: Prior, prior_factor: Tensor, channels: int) -> Prior:
+    """The prior with the contrast and pose blocks of `prior_factor`."""
+    prior = replace(prior, contrast=prior_factor[:1, :1].clone())
+    if len(prior_factor) == channels:
         return prior
-    return replace(prior, shift=root[-5:-3, -5:-3].clone(), turn=root[-3:, -3:].clone())
+    return replace(
+        prior, shift=prior_factor[POSE_SHIFT, POSE_SHIFT].clone(), turn=prior_factor[POSE_TURN, POSE_TURN].clone()
+    )
+
+
+def with_unit_latents(half: HalfModel, prior_factor: Tensor) -> HalfModel:
+    """The half with the latents' block of `prior_factor` (v, v) moved into its components."""
+    latents = slice(1, len(half.volumes))
+    matrix = torch.block_diag(prior_factor.new_ones((1, 1)), prior_factor[latents, latents])
+    return half.transformed(matrix, torch.linalg.inv_ex(matrix)[0])
 
 
 def matrix_power(matrix: Tensor, power: float, floor: float = 1e-12) -> Tensor:
@@ -112,5 +127,5 @@ def stepped(half: HalfModel, mean: Tensor) -> HalfModel:
     """The half with the coefficients and poses of the posterior means (n, v)."""
     channels, poses = half.coefficients.shape[1], half.poses
     if mean.shape[1] > channels:
-        poses = Poses(poses.shift + mean[:, -5:-3], poses.turn + mean[:, -3:])
+        poses = Poses(poses.shift + mean[:, POSE_SHIFT], poses.turn + mean[:, POSE_TURN])
     return replace(half, coefficients=mean[:, :channels].contiguous(), poses=poses)

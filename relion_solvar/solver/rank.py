@@ -6,17 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.solver.collective import total
+from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.halves import agreement, channel_masks
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.posterior import cholesky
-from relion_solvar.solver.sweeps import observe, root_for
-
-LEAST_EVIDENCE = 4.0  # standard errors
-LEAST_AGREEMENT = 0.2
-# Of the mean's squared size in the component's region. Interpolation errs by nearly this much, in both
-# halves alike, which would pass the other tests given enough particles or little enough noise.
-LEAST_SIZE = 6e-4
+from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -28,7 +23,11 @@ class Support:
     @property
     def supported(self) -> np.ndarray:
         """(r,) bool."""
-        return (self.agreement >= LEAST_AGREEMENT) & (self.evidence >= LEAST_EVIDENCE) & (self.size >= LEAST_SIZE)
+        return (
+            (self.agreement >= TUNING.least_agreement)
+            & (self.evidence >= TUNING.least_evidence)
+            & (self.size >= TUNING.least_size)
+        )
 
 
 def support(problem: Problem, model: Model) -> Support:
@@ -52,18 +51,20 @@ def evidence(problem: Problem, model: Model) -> Tensor:
     for index, whole in enumerate(problem.halves):
         chosen = np.flatnonzero(whole.primary)
         views, half = whole.select(chosen), model.crossed(index).select(whole.tensor(chosen))
-        grid, weighting = problem.kernel.embed(half.volumes), views.weighting(model.noise, model.band)
-        seen = observe(problem.kernel, grid, views, half, weighting, problem.settings.refine_poses)
-        root = root_for(half, seen)
-        root = torch.cat([root[:, :1], root[:, channels:], root[:, 1:channels]], 1)  # the components last
+        grid, weighting = problem.kernel.to_grid(half.volumes), views.weighting(model.noise, model.band)
+        observations = observe(problem, grid, views, half, weighting)
+        prior_factor = prior_factor_for(half, observations)
+        prior_factor = torch.cat(
+            [prior_factor[:, :1], prior_factor[:, channels:], prior_factor[:, 1:channels]], 1
+        )  # the components last
         sums = torch.zeros((2, model.rank), device=device)
-        for chunk in seen:
-            precision, signal = chunk.whitened(root)
+        for chunk in observations:
+            precision, signal = chunk.whitened(prior_factor)
             factor = cholesky(precision)
             solved = torch.linalg.solve_triangular(factor, signal[..., None], upper=False)[:, -model.rank :, 0]
             unmeasured = factor.diagonal(dim1=1, dim2=2)[:, -model.rank :] ** -2
             excess = (solved**2 - (1 - unmeasured)) * unmeasured
             sums += torch.stack([excess.sum(0), excess.square().sum(0)])
-        sums = total(sums)
+        sums = sum_over_processes(sums)
         scores.append(sums[0] / sums[1].clamp(min=1e-30).sqrt())
     return (scores[0] + scores[1]) / 2

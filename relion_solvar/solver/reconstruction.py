@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.volumes import crop_spectrum, from_shells, shell_means
 from relion_solvar.kernels import gridding
 from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE, TRANSFER, Kernel
-from relion_solvar.solver.collective import total
+from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.noise import NoiseMeter, noise_sample
 from relion_solvar.solver.views import Poses, Views, Weighting, image_band
-from relion_solvar.solver.volumes import crop_spectrum, from_shells, shell_means
-
-DAMPING = 0.01  # of each shell's mean weight: keeps voxels that few images reach from amplifying noise
+from relion_solvar.tuning import TUNING
 
 
 def map_mix(weights: Tensor, contrast: Tensor) -> Tensor:
@@ -26,12 +25,12 @@ def sums_of(grid: Grid, index: int) -> tuple[Tensor, Tensor]:
     """The data and weight of map `index` over all processes, as spectra on the oversampled box."""
     data, weight = gridding.hermitian_channel(grid, 2 * index), gridding.hermitian_channel(grid, 2 * index + 1).real
     period = grid.oversampling * grid.box
-    return total(crop_spectrum(data, period)), total(crop_spectrum(weight, period))
+    return sum_over_processes(crop_spectrum(data, period)), sum_over_processes(crop_spectrum(weight, period))
 
 
 def divided(data: Tensor, weight: Tensor) -> Tensor:
     """The spectrum of a map. Overwrites `data`."""
-    damping = from_shells(DAMPING * shell_means(weight), weight.shape[0])
+    damping = from_shells(TUNING.map_damping * shell_means(weight), weight.shape[0])
     return data.div_(damping.add_(weight).clamp_(min=1e-20))
 
 
@@ -52,7 +51,7 @@ def backprojection(
     """The data and weight of all views, with their `contrast` (n,)."""
     grid = kernel.zeros(2, box, views.device, oversampling)
     for part, batch in views.batches(poses, weighting):
-        kernel.spread(grid, None, batch, map_mix(torch.ones_like(contrast[part, None]), contrast[part]))
+        kernel.back_project(grid, None, batch, map_mix(torch.ones_like(contrast[part, None]), contrast[part]))
     return sums_of(grid, 0)
 
 
@@ -67,10 +66,10 @@ def coarse_weight(weight: Tensor) -> Tensor:
 
 def image_power(kernel: Kernel, halves: tuple[Views, Views], band: int) -> Tensor:
     """(groups, shells) power of the images themselves up to the map's `band`: an upper bound on the noise."""
-    lens, device = halves[0].lens, halves[0].device
-    last = image_band(lens, band)
-    power = torch.ones((len(lens), last + 1), device=device)
-    meter, nothing = NoiseMeter(len(lens), last, device), kernel.zeros(1, 8, device)
+    magnification, device = halves[0].magnification, halves[0].device
+    last = image_band(magnification, band)
+    power = torch.ones((len(magnification), last + 1), device=device)
+    meter, nothing = NoiseMeter(len(magnification), last, device), kernel.zeros(1, 8, device)
     for whole in halves:
         views = whole.select(noise_sample(whole))
         for _, batch in views.batches(views.input_poses(), views.weighting(power, band)):

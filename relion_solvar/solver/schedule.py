@@ -2,29 +2,27 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import starmap
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.volumes import fsc, resolved_shell
 from relion_solvar.kernels.gridding import padded
-from relion_solvar.solver import adam
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.halves import agreement, channel_masks, paired, regularised
+from relion_solvar.solver.history import Candidate, PassSummary
 from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.paper import adam
 from relion_solvar.solver.rank import Support, support
 from relion_solvar.solver.start import with_more_components
 from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.solver.views import Views
-from relion_solvar.solver.volumes import fsc, resolved_shell
+from relion_solvar.tuning import TUNING
 
 AUTO_RANKS = (7, 11, 15, 19)  # candidates tried in turn. With the mean, each fills whole vectors of the kernels
-_NUISANCE_RANK = 4  # outside a focus mask
 _SEARCH_BANDS = (12,) * 7
-_GROWTH = 1.22  # of the band, from pass to pass
-_LEAST_BAND = 20
-_SEARCH_VIEWS = 20_000  # of each half, in the low-band passes
-_CLEAR_AGREEMENT = 0.45
 
 
 @dataclass(frozen=True)
@@ -39,16 +37,16 @@ class Step:
 
 
 @dataclass(frozen=True)
-class State:
+class SolverState:
     model: Model
     plan: tuple[Step, ...]  # what is left to do
     stride: int  # the model holds every stride-th view
-    history: np.ndarray  # (passes, 5), see io/results.py
-    rejected: np.ndarray  # (q, 3), see io/results.py
+    history: tuple[PassSummary, ...] = ()
+    dropped: tuple[Candidate, ...] = ()
     moments: tuple[Tensor, ...] = ()  # Adam's, without a row per view
 
 
-def first_state(problem: Problem, model: Model) -> State:
+def first_state(problem: Problem, model: Model) -> SolverState:
     full, settings = problem.full_band, problem.settings
     stride = 1
     if settings.optimiser == "adam":
@@ -56,10 +54,10 @@ def first_state(problem: Problem, model: Model) -> State:
         steps += [("settle", full), ("prune", full)]
     else:
         if settings.shortcuts:
-            stride = max(min(views.count for views in problem.halves) // _SEARCH_VIEWS, 1)
+            stride = max(min(views.count for views in problem.halves) // TUNING.search_views, 1)
         steps = _fisher_steps(full, settings.refine_poses, stride > 1)
     plan = tuple(Step(kind, min(max(band, 3), full)) for kind, band in steps)
-    return State(model.thinned(problem, stride), plan, stride, np.zeros((0, 5)), np.zeros((0, 3)))
+    return SolverState(model.thinned(problem, stride), plan, stride)
 
 
 def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[str, int]]:
@@ -71,81 +69,81 @@ def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[st
     steps.append(("grow", 12))
     band = 12
     while band < full:
-        band = math.ceil(band * _GROWTH) if band * _GROWTH**1.5 < full else full
+        band = math.ceil(band * TUNING.band_growth) if band * TUNING.band_growth**1.5 < full else full
         steps += [("pass", band), ("grow", band), ("limit", band)]
     # Poses gain from the last shells only in the pass after the volumes have reached them.
     steps += [("noise", full)] + [("pass", full)] * refine_poses
     return [*steps, ("prune", full), ("pass", full), ("pass", full)]
 
 
-def advance(problem: Problem, state: State) -> State:
+def advance(problem: Problem, state: SolverState) -> SolverState:
     step = state.plan[0]
     model = state.model if step.band == state.model.band else state.model.at_band(step.band, problem.box)
     state = replace(state, model=model, plan=state.plan[1:])
     return _STEPS[step.kind](problem if step.kind == "widen" else problem.thinned(state.stride), state)
 
 
-def _pass(problem: Problem, state: State) -> State:
-    prior_steps = 3 if len(state.history) == 0 or state.history[-1, 1] < state.model.rank else 1
+def _pass(problem: Problem, state: SolverState) -> SolverState:
+    prior_steps = 3 if not state.history or state.history[-1].rank < state.model.rank else 1
     (first, gain), (second, more) = (fisher_pass(problem, state.model, index, prior_steps) for index in (0, 1))
     model = replace(state.model, halves=(first, second))
     return _recorded(problem, state, paired(problem, regularised(problem, paired(problem, model))), gain + more)
 
 
-def _epoch(problem: Problem, state: State) -> State:
+def _epoch(problem: Problem, state: SolverState) -> SolverState:
     model, moments, gain = adam.epoch(problem, state.model, state.moments, len(state.history))
     return _recorded(problem, replace(state, moments=moments), model, gain)
 
 
-def _settle(problem: Problem, state: State) -> State:
+def _settle(problem: Problem, state: SolverState) -> SolverState:
     return replace(state, model=adam.finished(problem, state.model), moments=())
 
 
-def _recorded(problem: Problem, state: State, model: Model, gain: Tensor) -> State:
+def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) -> SolverState:
     priors = [half.prior for half in model.halves]
     turn = sum(prior.turn.square().sum() for prior in priors) / 6
     shift = sum(prior.shift.square().sum() for prior in priors) / 4
     views = sum(views.count for views in problem.halves)
-    row = [model.band, model.rank, float(gain) / views, math.degrees(math.sqrt(turn)), math.sqrt(shift)]
-    return replace(state, model=model, history=np.vstack([state.history, row]))
+    summary = PassSummary(model.band, model.rank, float(gain) / views, math.degrees(math.sqrt(turn)), math.sqrt(shift))
+    return replace(state, model=model, history=(*state.history, summary))
 
 
-def _align(problem: Problem, state: State) -> State:
+def _align(problem: Problem, state: SolverState) -> SolverState:
     halves = align(problem, state.model, 0), align(problem, state.model, 1)
     return replace(state, model=replace(state.model, halves=halves))
 
 
-def _noise(problem: Problem, state: State) -> State:
+def _noise(problem: Problem, state: SolverState) -> SolverState:
     return replace(state, model=replace(state.model, noise=measure_noise(problem, state.model)))
 
 
 def candidate_ranks(rank: int | None, focused: bool) -> tuple[int, ...]:
     """How many components the search starts with in each region. A given rank gets spares, which may prove better."""
     candidates = AUTO_RANKS[0] if rank is None else rank and padded(rank + 2) - 1
-    return (candidates, _NUISANCE_RANK if candidates else 0) if focused else (candidates,)
+    return (candidates, TUNING.nuisance_rank if candidates else 0) if focused else (candidates,)
 
 
-def _seed(problem: Problem, state: State) -> State:
+def _seed(problem: Problem, state: SolverState) -> SolverState:
     ranks = candidate_ranks(problem.settings.rank, len(problem.regions) > 1)
     return replace(state, model=with_more_components(problem, state.model, ranks))
 
 
-def _grow(problem: Problem, state: State) -> State:
+def _grow(problem: Problem, state: SolverState) -> SolverState:
     """Add candidates while nearly all are in use, and let them search."""
     model, rank = state.model, state.model.ranks[0]
     if problem.settings.rank is not None or rank >= problem.settings.most_rank:
         return state
-    if int((agreement(problem, model)[:rank] < _CLEAR_AGREEMENT).sum()) >= 2:
+    if int((agreement(problem, model)[:rank] < TUNING.clear_agreement).sum()) >= 2:
         return state
     search = (Step("pass", model.band),) * 4 + (Step("grow", model.band),)
     grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
     return replace(state, model=grown, plan=search + state.plan)
 
 
-def _limit(problem: Problem, state: State) -> State:
+def _limit(problem: Problem, state: SolverState) -> SolverState:
     """Stop marching once the band holds all that the halves agree on."""
     model = state.model
-    if not problem.settings.shortcuts or model.band < _LEAST_BAND:
+    if not problem.settings.shortcuts or model.band < TUNING.least_band:
         return state
     masks = channel_masks(problem, model)
     curves = fsc(*(half.estimate * masks for half in model.halves))[:, : model.band + 1]
@@ -156,7 +154,7 @@ def _limit(problem: Problem, state: State) -> State:
     return replace(state, plan=tuple(replace(step, band=model.band) for step in state.plan[ending:]))
 
 
-def _prune(problem: Problem, state: State) -> State:
+def _prune(problem: Problem, state: SolverState) -> SolverState:
     """End the search: keep the supported components, or the given number."""
     model, wanted = replace(state.model, searching=False), problem.settings.rank
     if wanted is not None or model.rank == 0:
@@ -165,16 +163,16 @@ def _prune(problem: Problem, state: State) -> State:
     return pruned(replace(state, model=model), support(problem, model))
 
 
-def pruned(state: State, found: Support) -> State:
-    """Without the components that are not supported. Those in the focus are added to `rejected`."""
+def pruned(state: SolverState, found: Support) -> SolverState:
+    """Without the components that are not supported. Those in the focus are added to `dropped`."""
     model, kept, rank = state.model, found.supported, state.model.ranks[0]
     kept[rank:] &= kept[:rank].any()  # nuisance components serve only those in the focus
     variance = torch.stack([half.volumes[1:].square().mean((1, 2, 3)) for half in model.halves]).mean(0).cpu().numpy()
-    rejected = np.stack([variance, found.agreement, found.evidence], 1)[:rank][~kept[:rank]]
-    return replace(state, model=model.keep(kept), rejected=np.vstack([rejected, state.rejected]))
+    rows = np.stack([variance, found.agreement, found.evidence], 1)[:rank][~kept[:rank]].tolist()
+    return replace(state, model=model.keep(kept), dropped=(*starmap(Candidate, rows), *state.dropped))
 
 
-def _widen(problem: Problem, state: State) -> State:
+def _widen(problem: Problem, state: SolverState) -> SolverState:
     """From every stride-th view to all. The others start from the input."""
 
     def widened(half: HalfModel, views: Views) -> HalfModel:

@@ -5,22 +5,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.volumes import from_shells, from_spectrum, fsc, inner_products, radius, spectrum
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.solver.halves import channel_masks, joint_coverage
-from relion_solvar.solver.model import HalfModel, Model, Prior, Problem, Settings, blocks
+from relion_solvar.solver.model import HalfModel, Model, Prior, Problem, SolverSettings, blocks
 from relion_solvar.solver.reconstruction import backprojection, coarse_weight, divided, image_power, real_map
 from relion_solvar.solver.views import Views
-from relion_solvar.solver.volumes import density, from_shells, fsc, inner_products, radius, spectrum
-
-# First guesses at the errors of the input, which the first passes replace.
-_CONTRAST_SD = 0.1
-_SHIFT_SD_BOX_WIDTHS = 0.005
-_TURN_SD_RADIANS = 0.03
-_SEED_SHELLS = 4.0
+from relion_solvar.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Survey:
+class Consensus:
     """One look at the images, with the input's poses and at the working box."""
 
     half_maps: Tensor  # (2, b, b, b) unfiltered
@@ -29,10 +24,10 @@ class Survey:
 
     def filtered(self, volumes: Tensor) -> Tensor:
         """(..., b, b, b) maps, each shell weighted by the half-maps' FSC."""
-        return density(spectrum(volumes) * from_shells(fsc(*self.half_maps).clamp(min=0), volumes.shape[-1]))
+        return from_spectrum(spectrum(volumes) * from_shells(fsc(*self.half_maps).clamp(min=0), volumes.shape[-1]))
 
 
-def survey(kernel: Kernel, halves: tuple[Views, Views], box: int) -> Survey:
+def reconstruct_consensus(kernel: Kernel, halves: tuple[Views, Views], box: int) -> Consensus:
     band, maps, coverage = box // 2 - 1, [], []
     power = image_power(kernel, halves, band)
     for views in halves:
@@ -40,16 +35,21 @@ def survey(kernel: Kernel, halves: tuple[Views, Views], box: int) -> Survey:
         data, weight = backprojection(kernel, views, views.input_poses(), contrast, weighting, box, 2)
         coverage.append(coarse_weight(weight))
         maps.append(real_map(divided(data, weight), box))
-    return Survey(torch.stack(maps), (coverage[0], coverage[1]), power)
+    return Consensus(torch.stack(maps), (coverage[0], coverage[1]), power)
 
 
 def make_problem(
-    kernel: Kernel, halves: tuple[Views, Views], settings: Settings, seen: Survey, mask: Tensor, focus: Tensor | None
+    kernel: Kernel,
+    halves: tuple[Views, Views],
+    settings: SolverSettings,
+    consensus: Consensus,
+    mask: Tensor,
+    focus: Tensor | None,
 ) -> Problem:
     """`mask` and `focus` are (b, b, b)."""
     regions = (mask,) if focus is None else (focus, mask * (1 - focus))
-    first, second = (_as_felt(coverage, regions[0]) for coverage in seen.coverage)
-    return Problem(halves, kernel, settings, mask, regions, (first, second), seen.power)
+    first, second = (_as_felt(coverage, regions[0]) for coverage in consensus.coverage)
+    return Problem(halves, kernel, settings, mask, regions, (first, second), consensus.power)
 
 
 def _as_felt(coverage: Tensor, mask: Tensor) -> Tensor:
@@ -58,8 +58,8 @@ def _as_felt(coverage: Tensor, mask: Tensor) -> Tensor:
     A mask couples each frequency to its neighbours. Where these are far better covered, as around the
     CTF's minimum at the origin, a step scaled by the voxel's own coverage would overshoot and diverge.
     """
-    overlap = density(spectrum(mask).abs().square() + 0j)
-    return torch.maximum(coverage, spectrum(density(coverage + 0j) * overlap / overlap[0, 0, 0]).real)
+    overlap = from_spectrum(spectrum(mask).abs().square() + 0j)
+    return torch.maximum(coverage, spectrum(from_spectrum(coverage + 0j) * overlap / overlap[0, 0, 0]).real)
 
 
 def first_model(problem: Problem, means: Tensor) -> Model:
@@ -67,9 +67,9 @@ def first_model(problem: Problem, means: Tensor) -> Model:
     one, settings = means.new_ones((1, 1)), problem.settings
     prior = Prior(
         group_scale=means.new_ones(len(problem.base_noise)),
-        contrast=one * _CONTRAST_SD * settings.refine_contrast,
-        shift=torch.eye(2, device=means.device) * _SHIFT_SD_BOX_WIDTHS * settings.refine_poses,
-        turn=torch.eye(3, device=means.device) * _TURN_SD_RADIANS * settings.refine_poses,
+        contrast=one * TUNING.first_contrast_sd * settings.refine_contrast,
+        shift=torch.eye(2, device=means.device) * TUNING.first_shift_sd * settings.refine_poses,
+        turn=torch.eye(3, device=means.device) * TUNING.first_turn_sd * settings.refine_poses,
     )
     first, second = (
         HalfModel(mean[None], mean[None], one, means.new_ones((len(views), 1)), views.input_poses(), prior)
@@ -85,13 +85,13 @@ def with_more_components(problem: Problem, model: Model, ranks: tuple[int, ...])
     matrix = torch.eye(channels)[kept].to(device)
     grown = replace(model, ranks=ranks, searching=True)
     fresh = (1 - matrix.sum(0))[:, None, None, None] * channel_masks(problem, grown)
-    envelope = torch.exp(-0.5 * (radius(model.box, device) / _SEED_SHELLS) ** 2)
+    envelope = torch.exp(-0.5 * (radius(model.box, device) / TUNING.seed_shells) ** 2)
     halves = []
     for index, half in enumerate(model.halves):
         generator = torch.Generator().manual_seed((problem.settings.seed * 1009 + channels) * 2 + index)
-        noise = density(spectrum(torch.randn(fresh.shape, generator=generator).to(device)) * envelope) * fresh
+        noise = from_spectrum(spectrum(torch.randn(fresh.shape, generator=generator).to(device)) * envelope) * fresh
         signal = inner_products(noise, joint_coverage(problem, model) / (2 * problem.halves[index].count)).diagonal()
         noise = noise * (0.5 / signal.clamp(min=1e-30)).sqrt()[:, None, None, None]
         half = half.transformed(matrix, matrix.T)
         halves.append(replace(half, volumes=half.volumes + noise, estimate=half.estimate + noise))
-    return replace(grown, halves=(halves[0], halves[1]))
+    return grown.with_halves(halves)

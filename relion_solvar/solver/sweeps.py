@@ -6,42 +6,39 @@ import torch
 from torch import Tensor
 
 from relion_solvar.kernels.gridding import Grid
-from relion_solvar.kernels.interface import Kernel
 from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.noise import NoiseMeter, noise_sample
-from relion_solvar.solver.posterior import Observations, Posterior, prior_root, stepped, variable_columns, with_root
-from relion_solvar.solver.priors import improve_root
+from relion_solvar.solver.posterior import Observations, Posterior, factor_of, stepped, variable_columns, with_factor
+from relion_solvar.solver.priors import improve_prior_factor
 from relion_solvar.solver.views import Views, Weighting, image_band
 
 _DRAWS = 4096
 
 
-def observe(
-    kernel: Kernel, grid: Grid, views: Views, half: HalfModel, weighting: Weighting, poses: bool
-) -> list[Observations]:
-    """The likelihood of each batch of views, with the pose among the variables or not."""
-    seen = []
+def observe(problem: Problem, grid: Grid, views: Views, half: HalfModel, weighting: Weighting) -> list[Observations]:
+    """The likelihood of each batch of views. Where poses are refined, they are among the variables."""
+    observations = []
     for part, batch in views.batches(half.poses, weighting):
         rows = half.part(part)
-        gram = kernel.gram(grid, batch, rows.coefficients if poses else None)
-        seen.append(Observations.of(gram, batch.group, rows))
-    return seen
+        gram = problem.kernel.gram(grid, batch, rows.coefficients if problem.settings.refine_poses else None)
+        observations.append(Observations.of(gram, batch.group, rows))
+    return observations
 
 
-def root_for(half: HalfModel, seen: list[Observations]) -> Tensor:
-    return prior_root(half.prior, half.coefficients.shape[1], seen[0].signal.shape[1])
+def prior_factor_for(half: HalfModel, observations: list[Observations]) -> Tensor:
+    return factor_of(half.prior, half.coefficients.shape[1], observations[0].signal.shape[1])
 
 
 def align(problem: Problem, model: Model, index: int) -> HalfModel:
     """One Gauss-Newton step on each view's pose, contrast and latents, under the half's own model."""
     half, views, settings = model.halves[index], problem.halves[index], problem.settings
     weighting = views.weighting(model.noise, model.band)
-    seen = observe(problem.kernel, problem.kernel.embed(half.volumes), views, half, weighting, settings.refine_poses)
-    root, channels = root_for(half, seen), 1 + model.rank
-    prior = with_root(half.prior, improve_root(seen, root, model.ranks, settings), channels)
+    observations = observe(problem, problem.kernel.to_grid(half.volumes), views, half, weighting)
+    prior_factor, channels = prior_factor_for(half, observations), 1 + model.rank
+    prior = with_factor(half.prior, improve_prior_factor(observations, prior_factor, model.ranks, settings), channels)
     half = replace(half, prior=prior)
-    root = root_for(half, seen)
-    return stepped(half, torch.cat([Posterior.of(chunk, root).mean(chunk, root) for chunk in seen]))
+    prior_factor = prior_factor_for(half, observations)
+    return stepped(half, torch.cat([Posterior.of(chunk, prior_factor).mean() for chunk in observations]))
 
 
 def measure_noise(problem: Problem, model: Model) -> Tensor:
@@ -51,20 +48,22 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
     mean, or the half's own components, would fit part of the noise as well.
     """
     kernel, device = problem.kernel, model.noise.device
-    meter = NoiseMeter(len(model.noise), image_band(problem.halves[0].lens, model.band), device)
+    meter = NoiseMeter(len(model.noise), image_band(problem.halves[0].magnification, model.band), device)
     for index, whole in enumerate(problem.halves):
         chosen = noise_sample(whole)
         views, half = whole.select(chosen), model.crossed(index).select(whole.tensor(chosen))
-        grid, channels = kernel.embed(half.volumes), 1 + model.rank
+        grid, channels = kernel.to_grid(half.volumes), 1 + model.rank
         for part, batch in views.batches(half.poses, views.weighting(model.noise, model.band)):
             rows = half.part(part)
             tangent = rows.coefficients if problem.settings.refine_poses else None
-            seen = Observations.of(kernel.gram(grid, batch, tangent), batch.group, rows)
-            root = root_for(half, [seen])
-            draws = torch.randn((_DRAWS, len(root)), generator=torch.Generator().manual_seed(0)).to(device)
-            drawn = Posterior.of(seen, root).drawn(draws.index_select(0, views.tensor(views.position[part] % _DRAWS)))
-            mix = root.new_zeros((len(batch), len(root) + 2))
-            mix.index_copy_(1, variable_columns(channels, len(root) + 2, device), -drawn.mean(seen, root))
+            observations = Observations.of(kernel.gram(grid, batch, tangent), batch.group, rows)
+            prior_factor = prior_factor_for(half, [observations])
+            draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)
+            drawn = Posterior.of(observations, prior_factor).drawn(
+                draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
+            )
+            mix = prior_factor.new_zeros((len(batch), len(prior_factor) + 2))
+            mix.index_copy_(1, variable_columns(channels, len(prior_factor) + 2, device), -drawn.mean())
             mix[:, channels].fill_(1)
             meter.add(kernel.combine(grid, batch, mix, tangent), batch)
     return torch.maximum(meter.corrected(model.noise), problem.least_noise)

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.disc import disc_pixels
 from relion_solvar.kernels.interface import Batch
-from relion_solvar.optics.disc import disc_pixels
 from relion_solvar.optics.poses import turned
+from relion_solvar.solver.collective import gather_rows
 
 
 class ImageSource(Protocol):
@@ -53,7 +54,7 @@ class Views:
     count: int  # of the half's views on all processes
     rotation: Tensor  # (n, 3, 3) from the input
     group: Tensor  # (n,) int64
-    lens: np.ndarray  # (groups, 2, 2) from a group's Fourier pixels to the map's shells
+    magnification: np.ndarray  # (groups, 2, 2) from a group's Fourier pixels to the map's shells
 
     def __len__(self) -> int:
         return len(self.particle)
@@ -66,6 +67,10 @@ class Views:
         """An array on the views' device, as float32 if it is real."""
         tensor = torch.from_numpy(np.ascontiguousarray(values))
         return (tensor.float() if tensor.is_floating_point() else tensor).to(self.device)
+
+    def gathered(self, values: Tensor) -> Tensor:
+        """(count, ...) by position, from each process's (n, ...) values."""
+        return gather_rows(values, self.tensor(self.position), self.count)
 
     def select(self, chosen: np.ndarray) -> "Views":
         """The views at these indices. They keep their positions and the count."""
@@ -96,9 +101,9 @@ class Views:
 
         Shell 0 is left out by default: it holds whatever offset normalisation gave the image.
         """
-        pixels = disc_pixels(image_band(self.lens, band))
+        pixels = disc_pixels(image_band(self.magnification, band))
         shell = np.rint(np.hypot(*pixels)).astype(np.int64)
-        reach = np.linalg.norm(self.lens @ pixels, axis=1)
+        reach = np.linalg.norm(self.magnification @ pixels, axis=1)
         inside = self.tensor((reach < band + 0.5) & (reach >= first_shell - 0.5))
         variance = noise.index_select(1, self.tensor(shell.clip(max=noise.shape[1] - 1)))
         return Weighting(self.tensor(pixels.astype(float)), inside * (2 / variance).sqrt())
@@ -108,13 +113,15 @@ class Views:
         pixels = weighting.pixels.shape[1]
         size = self.images.batch_size(pixels)
         parts = [slice(start, start + size) for start in range(0, max(len(self), 1), size)]
-        plane = turned(self.rotation, poses.turn)[:, :, :2] @ self.tensor(self.lens).index_select(0, self.group)
+        plane = turned(self.rotation, poses.turn)[:, :, :2] @ self.tensor(self.magnification).index_select(
+            0, self.group
+        )
         stream = self.images.stream([self.particle[part] for part in parts], pixels)
         for part, (data, rows) in zip(parts, stream, strict=True):
             shift = poses.shift[part].contiguous()
             yield part, Batch(data, rows, plane[part], shift, self.group[part], weighting.gain, weighting.pixels)
 
 
-def image_band(lens: np.ndarray, band: int) -> int:
+def image_band(magnification: np.ndarray, band: int) -> int:
     """The shells of the images that cover `band` shells of the map, in every group."""
-    return max(int(np.ceil((band + 0.5) / np.linalg.svd(lens, compute_uv=False).min() - 0.501)), 1)
+    return max(int(np.ceil((band + 0.5) / np.linalg.svd(magnification, compute_uv=False).min() - 0.501)), 1)

@@ -13,8 +13,8 @@ import mrcfile
 import numpy as np
 from whole_jobs import fit, run
 
-from relion_solvar.io import stored
-from relion_solvar.job import checkpoint, names
+from relion_solvar.pipeline import checkpoint
+from relion_solvar.results import names, stored
 from relion_solvar.simulate import simulate
 
 STORED_JOBS = Path(__file__).with_name("stored_jobs")

@@ -1,16 +1,18 @@
 """Small cases of what the job must find, and must not, against simulated truth."""
 
+from dataclasses import replace
+
 import mrcfile
 import numpy as np
 import pytest
 from whole_jobs import call, correlation, fit, run, stored_fit
 
-from relion_solvar.analysis.states import find_states
-from relion_solvar.io import stored
-from relion_solvar.io.results import States
-from relion_solvar.job import names
+from relion_solvar.latents.states import find_states
+from relion_solvar.results import names, stored
+from relion_solvar.results.records import States
 from relion_solvar.simulate import simulate
 from relion_solvar.simulate.scoring import Truth, explained, fsc, read_poses
+from relion_solvar.tuning import TUNING
 
 SMALL = {"particles": 1500, "box": 24, "snr": 0.4}
 MASKED = {"in_mask": "mask.mrc"}
@@ -130,7 +132,7 @@ def test_foreign_images_are_flagged(tmp_path, kind):
 
 
 def test_a_search_on_a_subset_is_as_accurate_as_one_on_all(tmp_path, monkeypatch):
-    monkeypatch.setattr("relion_solvar.solver.schedule._SEARCH_VIEWS", 250)
+    monkeypatch.setattr("relion_solvar.solver.schedule.TUNING", replace(TUNING, search_views=250))
     project = simulate(tmp_path, **SMALL)
     truth, options = Truth.load(project), {"in_parts": "perturbed.star", "rank": 3, **MASKED}
     quick, thorough = (fit(project, f"job_{value}", shortcuts=value, **options)[0] for value in (True, False))

@@ -11,23 +11,13 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
-from whole_jobs import (
-    PATIENCE_SECONDS,
-    USUAL,
-    assert_same_bytes,
-    call,
-    change_images,
-    files,
-    fit,
-    markers,
-    run,
-)
+from whole_jobs import PATIENCE_SECONDS, USUAL, assert_same_bytes, call, change_images, files, fit, markers, run
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.io import stored
-from relion_solvar.job import checkpoint, names
-from relion_solvar.job.checkpoint import Checkpoint
-from relion_solvar.job.context import Job
+from relion_solvar.pipeline import checkpoint
+from relion_solvar.pipeline.checkpoint import Checkpoint
+from relion_solvar.results import names, stored
+from relion_solvar.runner.context import Job
 
 KEPT, ANEW = "The model of the earlier run is kept", "fitted anew"
 # Each stage, and roughly the seconds it takes. A stage that ends sooner than its kill is killed at its end.
@@ -180,7 +170,7 @@ def assert_whole(job, finished):
 def test_kills_in_every_stage_end_in_the_unbroken_result(project, finished, seed):
     """Seed 0 kills after a delay, and seed 1 while files are being written."""
     rng, processes, job = np.random.default_rng(seed), multiprocessing.get_context("forkserver"), project / "job"
-    processes.set_forkserver_preload(["relion_solvar.job.main", "relion_solvar.report.pdf", "starfile", "numba"])
+    processes.set_forkserver_preload(["relion_solvar.commands.main", "relion_solvar.report.pdf", "starfile", "numba"])
     for stage, seconds in STAGES:
         moment = (PATIENCE_SECONDS, rng.integers(1, 3)) if seed else (rng.uniform(0, seconds), 0)
         process = processes.Process(target=run_until_killed, args=(project, stage, *moment), daemon=True)

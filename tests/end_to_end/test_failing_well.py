@@ -12,8 +12,9 @@ import torch
 from whole_jobs import USUAL, assert_same_bytes, call, command_line, files, markers, run
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.job import checkpoint, fitting, main, mapping, names
-from relion_solvar.job.context import Job
+from relion_solvar.pipeline import checkpoint, fitting, mapping, model
+from relion_solvar.results import names
+from relion_solvar.runner.context import Job
 
 
 @contextmanager
@@ -82,11 +83,11 @@ def test_not_finite_in_the_solver_stores_nothing_of_it(project, finished, monkey
 
 @pytest.mark.parametrize("field", ["contrast", "origin_angstrom", "eigenvalues"])
 def test_not_finite_in_the_joined_model(project, monkeypatch, field):
-    def poisoned(*arguments, real=main.assemble):
+    def poisoned(*arguments, real=model.assemble):
         fit, halves = real(*arguments)
         return replace(fit, **{field: getattr(fit, field) + torch.inf}), halves
 
-    monkeypatch.setattr(main, "assemble", poisoned)
+    monkeypatch.setattr(model, "assemble", poisoned)
     fails(project, "NaN or infinite in joining the halves", box=8)
     assert not (project / "job" / names.FIT).exists()
 

@@ -4,6 +4,7 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
+from grids import resample_map, resample_mask
 from whole_jobs import (
     USUAL,
     assert_follows_the_motion,
@@ -22,7 +23,6 @@ from whole_jobs import (
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.maps import write_map
-from relion_solvar.optics.grids import resample_map, resample_mask
 from relion_solvar.simulate import Group, simulate
 from relion_solvar.simulate.scoring import Truth, fsc
 
@@ -156,11 +156,7 @@ def test_reference_in_another_frame_is_not_used(project, clean):
 
 @pytest.mark.parametrize(
     "groups",
-    [
-        [Group(premultiplied=True)],
-        [Group(phase_flipped=True)],
-        [Group(mtf_at_nyquist=0.9), Group(mtf_at_nyquist=0.2)],
-    ],
+    [[Group(premultiplied=True)], [Group(phase_flipped=True)], [Group(mtf_at_nyquist=0.9), Group(mtf_at_nyquist=0.2)]],
     ids=["premultiplied", "phase-flipped", "MTF"],
 )
 def test_treated_images_are_modelled(tmp_path, groups):

@@ -3,7 +3,7 @@
 import os
 import signal
 import subprocess
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import mrcfile
@@ -24,12 +24,12 @@ from whole_jobs import (
     stored_fit,
 )
 
+from relion_solvar.data import budget
+from relion_solvar.data.cache import DiskCache, MemoryCache
+from relion_solvar.data.images import BATCH_VIEWS
+from relion_solvar.data.streaming import Feeder
 from relion_solvar.errors import SolvarError
-from relion_solvar.job import budget
-from relion_solvar.job.cache import DiskCache, MemoryCache
-from relion_solvar.job.images import BATCH_VIEWS
-from relion_solvar.job.resources import GIB
-from relion_solvar.job.streaming import Feeder
+from relion_solvar.io.limits import GIB
 
 ROUNDING = 1e-4  # of float32 sums in another order
 # Pose refinement amplifies rounding from pass to pass, in a few particles, until latents differ by about 0.5%.
@@ -58,7 +58,8 @@ def test_killing_one_of_two_processes_fails_the_job_and_one_continues_it(project
     assert (job.returncode, markers(project / "job")) == (1, ["FAILURE"])
     assert "Process 1 was killed" in error
     assert_close(run(project, **USUAL), finished, AMPLIFIED)
-    np.testing.assert_allclose(stored_fit(project / "job").history[:5], stored_fit(finished).history[:5], rtol=ROUNDING)
+    passes = ([astuple(each) for each in stored_fit(job).history[:5]] for job in (project / "job", finished))
+    np.testing.assert_allclose(*passes, rtol=ROUNDING)
     assert "Resuming after pass" in capsys.readouterr().out
 
 

@@ -10,10 +10,10 @@ from make_stored_job import OPTIONS, STACK, STORED_JOBS, date_stack
 from whole_jobs import correlation, fit, particle_rows, run, stored_fit
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.stored import FORMAT_VERSION
-from relion_solvar.job.config import read_config
-from relion_solvar.job.finished import open_job
-from relion_solvar.job.options import Options
+from relion_solvar.options.config import read_config
+from relion_solvar.options.main_job import Options
+from relion_solvar.results.finished import open_job
+from relion_solvar.results.stored import FORMAT_VERSION
 
 DATA = "finished/run_data.star"
 

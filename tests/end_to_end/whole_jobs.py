@@ -10,19 +10,19 @@ import mrcfile
 import numpy as np
 import starfile
 
-from relion_solvar.io import stored
-from relion_solvar.io.reading import read_particles
-from relion_solvar.io.results import Fit, States
-from relion_solvar.io.stacks import read_images
-from relion_solvar.job import mapping, names
-from relion_solvar.job.context import Job
-from relion_solvar.job.devices import select_device
-from relion_solvar.job.inprocess import _limited_threads, run_job
-from relion_solvar.job.layout import Place, make_job
-from relion_solvar.job.main import fitted_model
-from relion_solvar.job.options import Options
-from relion_solvar.job.preparation import prepare
+from relion_solvar.io.particles.reading import read_particles
+from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.kernels.choice import choose_kernel
+from relion_solvar.options.main_job import Options
+from relion_solvar.pipeline import mapping
+from relion_solvar.pipeline.devices import select_device
+from relion_solvar.pipeline.model import fitted_model
+from relion_solvar.pipeline.preparation import prepare
+from relion_solvar.results import names, stored
+from relion_solvar.results.records import Fit, States
+from relion_solvar.runner.context import Job
+from relion_solvar.runner.inprocess import _limited_threads, run_job
+from relion_solvar.runner.placement import Place, make_job
 from relion_solvar.simulate.imaging import Microscope
 from relion_solvar.simulate.scoring import Truth
 
@@ -47,13 +47,13 @@ def fit(project: Path, o="job", poll=None, maps=False, **given) -> tuple[Fit, Jo
     job.directory.mkdir(exist_ok=True)
     with chdir(project), _limited_threads(1):
         device = select_device(job)
-        task = prepare(options, job, device)
-        fitted = fitted_model(task, options, job, device)
+        checked = prepare(options, job, device)
+        fitted = fitted_model(checked, options, job, device)
         if maps:
             centre, used = np.zeros((1, fitted.fit.rank)), fitted.fit.used
-            request = mapping.Request(task.particles, fitted.fit, fitted.halves, centre, np.ones(1), used, True)
+            request = mapping.MapRequest(checked.particles, fitted.fit, fitted.halves, centre, np.ones(1), used, True)
             kernel = choose_kernel("trilinear", "auto", device, job.warn)
-            mapping.write_half_maps(request, kernel, None, task.memory, job, device)
+            mapping.write_half_maps(request, kernel, None, checked.memory, job, device)
     job.close()
     return fitted.fit, job
 

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import mrcfile
 import numpy as np
+import pandas as pd
 import pytest
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.reading import read_particles
-from relion_solvar.io.stacks import read_images
+from relion_solvar.io.particles.reading import read_particles
+from relion_solvar.io.particles.stacks import read_images
+from relion_solvar.io.star.parser import parse_star
 
 PIXEL_SIZE = 1.25
 ANGLES = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
@@ -144,6 +146,8 @@ def refusal_in_2_gib(reader, path):
     script = f"""
 import os, pathlib, sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+import pandas as pd
+from relion_solvar.io.star.parser import parse_star
 from relion_solvar.errors import SolvarError
 from {reader.__module__} import {reader.__name__} as reader
 try:
@@ -154,3 +158,9 @@ except SolvarError as error:
     result = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, preexec_fn=limit)
     assert (result.returncode, result.stderr) == (0, "")
     return result.stdout
+
+
+def star_text(path):
+    """Each table by its name, as text. Label-value pairs make a table of one row."""
+    columns = {table.name: {label: table.text(label) for label in table.columns} for table in parse_star(path)}
+    return {name: pd.DataFrame(table, dtype=object) for name, table in columns.items()}

@@ -5,11 +5,11 @@ import io
 import mrcfile
 import numpy as np
 import pytest
+from grids import resample_map, resample_mask
 from star_samples import run_relion, write_stack
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.maps import read_map, read_mask, write_map
-from relion_solvar.optics.grids import resample_map, resample_mask
 
 VOLUME = np.random.default_rng(0).normal(size=(9, 9, 9)).astype(np.float32)
 CENTRE_ANGSTROM = np.array([3.0, -2.0, 1.0])

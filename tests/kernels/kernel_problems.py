@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
+from relion_solvar.fourier.disc import disc_pixels
 from relion_solvar.kernels import gridding
 from relion_solvar.kernels.interface import Batch, column_count
 from relion_solvar.kernels.reference import TorchKernel
-from relion_solvar.optics.disc import disc_pixels
 
 CPU = torch.device("cpu")
 ROUNDING = 2e-5  # relative error allowed between two float32 computations of one thing
@@ -101,8 +101,8 @@ def _results(kernel_class, case, device):
     if case.sparse:
         mix = mix * (torch.arange(case.out_channels) == 2 * torch.arange(case.views)[:, None, None])
     out = noise_grid(case.out_channels, case.out_box, case.oversampling, 4, device)
-    kernel.spread(out, grid, batch, mix.to(device), tangent)
+    kernel.back_project(out, grid, batch, mix.to(device), tangent)
     if grid is None:
-        return {"spread": out.values}
+        return {"back_project": out.values}
     combined = kernel.combine(grid, batch, normal(5, *mix.shape[:2]).to(device), tangent)
-    return {"spread": out.values, "gram": kernel.gram(grid, batch, tangent), "combine": combined}
+    return {"back_project": out.values, "gram": kernel.gram(grid, batch, tangent), "combine": combined}

@@ -18,14 +18,14 @@ def test_the_torch_kernel_stays_on_the_device(nearest, with_tangent):
     kernel, real = TorchKernel(nearest), random_batch(4, band=3, reach=3)
     with FakeTensorMode():
         batch = Batch(*(torch.empty(field.shape, dtype=field.dtype, device=CUDA) for field in vars(real).values()))
-        grid, out = kernel.embed(torch.empty((3, 8, 8, 8), device=CUDA)), kernel.zeros(2, 10, CUDA)
+        grid, out = kernel.to_grid(torch.empty((3, 8, 8, 8), device=CUDA)), kernel.zeros(2, 10, CUDA)
         tangent = torch.empty((4, 3), device=CUDA) if with_tangent else None
         columns = column_count(3, tangent)
-        kernel.spread(out, grid, batch, torch.empty((4, columns, 2), device=CUDA), tangent)
-        kernel.spread(out, None, batch, torch.empty((4, 2, 2), device=CUDA))
+        kernel.back_project(out, grid, batch, torch.empty((4, columns, 2), device=CUDA), tangent)
+        kernel.back_project(out, None, batch, torch.empty((4, 2, 2), device=CUDA))
         gram = kernel.gram(grid, batch, tangent)
         combined = kernel.combine(grid, batch, torch.empty((4, columns), device=CUDA), tangent)
-        results = gram, combined, kernel.extract(out)
+        results = gram, combined, kernel.from_grid(out)
         with pytest.raises(RuntimeError, match="device"):
             gram + torch.ones(columns)
     assert [result.device for result in results] == [CUDA] * 3

@@ -15,7 +15,7 @@ from relion_solvar.kernels.interface import column_count
 from relion_solvar.kernels.reference import TorchKernel
 
 CUDA = torch.device("cuda", 0)
-OPERATIONS = ["gram", "combine", "spread"]
+OPERATIONS = ["gram", "combine", "back_project"]
 
 
 @pytest.mark.parametrize(
@@ -82,8 +82,8 @@ class Faulty(TorchKernel):
     def combine(self, grid, batch, mix, tangent=None):
         return super().combine(grid, batch, mix, tangent) * self.fault("combine", grid.channels, batch, tangent)
 
-    def spread(self, out, grid, batch, mix, tangent=None):
-        super().spread(out, grid, batch, mix * self.fault("spread", grid.channels, batch, tangent), tangent)
+    def back_project(self, out, grid, batch, mix, tangent=None):
+        super().back_project(out, grid, batch, mix * self.fault("back_project", grid.channels, batch, tangent), tangent)
 
 
 def fail_to_compile():
@@ -119,7 +119,7 @@ def run(kernel, operation, channels, views=10):
     if operation == "combine":
         return kernel.combine(grid, batch, mix[:, :, 0])
     out = noise_grid(2, 8, 2, seed=2)
-    kernel.spread(out, grid, batch, mix)
+    kernel.back_project(out, grid, batch, mix)
     return out.values
 
 

@@ -71,6 +71,6 @@ def test_back_projection_repeats_exactly(threads):
     kernel, batch, mix = NumbaKernel(), random_batch(200, band=19, reach=19, scales=GROUPS), normal(0, 200, 2, 7)
     grids = [kernel.zeros(7, 40, CPU) for _ in range(3)]
     for grid in grids:
-        kernel.spread(grid, None, batch, mix)
+        kernel.back_project(grid, None, batch, mix)
     assert grids[0].values.any()
     assert all(torch.equal(grid.values, grids[0].values) for grid in grids[1:])

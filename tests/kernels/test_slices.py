@@ -55,7 +55,7 @@ def distance(found, expected):
 )
 def test_slices_match_a_direct_fourier_sum(name, oversampling, limit, box):
     kernel, volumes, batch = KERNELS[name], compact_volumes(box), plain_batch(random_rotations(6), band=6)
-    slices = columns_of(kernel, kernel.embed(volumes, oversampling), batch)[..., :CHANNELS]
+    slices = columns_of(kernel, kernel.to_grid(volumes, oversampling), batch)[..., :CHANNELS]
     assert distance(slices, fourier_sum(volumes, (batch.plane @ batch.pixels).mT)) < limit
 
 
@@ -63,14 +63,14 @@ def test_slices_match_a_direct_fourier_sum(name, oversampling, limit, box):
 def test_interpolation_does_not_dim_the_edge_of_the_box(name):
     kernel, volume, batch = KERNELS[name], torch.zeros(1, 16, 16, 16), plain_batch(random_rotations(200), band=6)
     volume[0, 14, 2, 13] = 1
-    slices = columns_of(kernel, kernel.embed(volume), batch)[..., :1]
+    slices = columns_of(kernel, kernel.to_grid(volume), batch)[..., :1]
     assert abs((slices / fourier_sum(volume, (batch.plane @ batch.pixels).mT)).mean() - 1) < 0.01
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_image_transfer_and_gram_follow_their_definitions(name):
     kernel, batch = KERNELS[name], random_batch(5, band=6, reach=6, scales=(0.8, 1.2))
-    grid = kernel.embed(compact_volumes(16) * 100)
+    grid = kernel.to_grid(compact_volumes(16) * 100)
     columns = columns_of(kernel, grid, batch)
     real, imag, transfer = (batch.data[batch.rows, :, : batch.pixel_count] * batch.gain[batch.group, None]).unbind(1)
     image = (real + 1j * imag) * torch.exp(-2j * math.pi * (batch.shift @ batch.pixels))
@@ -89,18 +89,18 @@ def test_back_projection_is_the_adjoint_of_projection(name, box, oversampling):
     mix = torch.zeros(len(batch), 2, 7)
     mix[:, IMAGE] = weights
     out = kernel.zeros(7, box, CPU, oversampling)
-    kernel.spread(out, None, batch, mix)
-    back = kernel.extract(out)[-CHANNELS:]
+    kernel.back_project(out, None, batch, mix)
+    back = kernel.from_grid(out)[-CHANNELS:]
     # Probes that lean towards the result have large inner products, which rounding cannot hide in.
     volumes = back / back.std() + normal(2, *back.shape)
-    overlaps = kernel.gram(kernel.embed(volumes, oversampling), batch)[:, :CHANNELS, CHANNELS + IMAGE]
+    overlaps = kernel.gram(kernel.to_grid(volumes, oversampling), batch)[:, :CHANNELS, CHANNELS + IMAGE]
     assert relative_error((back * volumes).sum((1, 2, 3)), (overlaps * weights[:, -CHANNELS:]).sum(0)) < ROUNDING
 
 
 @pytest.mark.parametrize("name", ["torch", "numba", "nufft"])
 def test_turn_columns_match_finite_differences(name):
     kernel, rotations, tangent, step = KERNELS[name], random_rotations(6), normal(1, 6, CHANNELS), 3e-4
-    grid, batch = kernel.embed(compact_volumes(16)), random_batch(6, band=6, reach=7)
+    grid, batch = kernel.to_grid(compact_volumes(16)), random_batch(6, band=6, reach=7)
     mix = torch.nn.functional.pad(tangent, (0, 2))
 
     def view(turn):
@@ -119,7 +119,7 @@ def test_turn_columns_match_finite_differences(name):
 @pytest.mark.parametrize("name", ["torch", "numba", "nufft"])
 def test_shift_columns_predict_how_the_overlap_with_the_image_changes(name):
     kernel, tangent, step = KERNELS[name], normal(1, 6, CHANNELS), 1e-3
-    grid, batch = kernel.embed(compact_volumes(16)), random_batch(6, band=6, reach=7)
+    grid, batch = kernel.to_grid(compact_volumes(16)), random_batch(6, band=6, reach=7)
 
     def overlap(change):
         gram = kernel.gram(grid, replace(batch, shift=batch.shift + change))
@@ -132,18 +132,18 @@ def test_shift_columns_predict_how_the_overlap_with_the_image_changes(name):
 @pytest.mark.parametrize("name", ["torch", "numba", "nufft"])
 def test_an_empty_batch_gives_empty_results(name):
     kernel, batch, tangent = KERNELS[name], random_batch(0, band=3, reach=3), torch.zeros(0, CHANNELS)
-    grid, out = kernel.embed(compact_volumes(8)), kernel.zeros(2, 8, CPU)
+    grid, out = kernel.to_grid(compact_volumes(8)), kernel.zeros(2, 8, CPU)
     assert kernel.gram(grid, batch, tangent).shape == (0, 10, 10)
     assert kernel.combine(grid, batch, torch.zeros(0, 10), tangent).shape == (0, batch.pixel_count)
-    kernel.spread(out, grid, batch, torch.zeros(0, 10, 2), tangent)
-    assert not kernel.extract(out).any()
+    kernel.back_project(out, grid, batch, torch.zeros(0, 10, 2), tangent)
+    assert not kernel.from_grid(out).any()
 
 
 def test_a_hermitian_channel_is_the_spectrum_of_the_back_projection():
     kernel, box, batch = TorchKernel(), 12, random_batch(9, band=4, reach=5)
     out = kernel.zeros(2, box, CPU)
-    kernel.spread(out, None, batch, normal(0, 9, 2, 2))
+    kernel.back_project(out, None, batch, normal(0, 9, 2, 2))
     wide = torch.fft.irfftn(gridding.hermitian_channel(out, 1), norm="forward") / 2
     fall_off = box * gridding.apodisation(box, 2, False, CPU)
     volume = wide.roll((box // 2,) * 3, (0, 1, 2))[:box, :box, :box] / (fall_off[:, None, None] * fall_off[:, None])
-    assert relative_error(volume / fall_off, kernel.extract(out)[1]) < ROUNDING
+    assert relative_error(volume / fall_off, kernel.from_grid(out)[1]) < ROUNDING

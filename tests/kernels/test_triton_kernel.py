@@ -55,8 +55,8 @@ def test_passes_its_own_check_under_the_interpreter(interpreted):
         (Variant("gram", 5, False), True),
         (Variant("gram", 57, True), False),
         (Variant("combine", 20, True), False),
-        (Variant("spread", 0, False, 129), False),
-        (Variant("spread", 57, True, 57), False),
+        (Variant("back_project", 0, False, 129), False),
+        (Variant("back_project", 57, True, 57), False),
     ],
     ids=str,
 )
@@ -67,11 +67,11 @@ def test_compiles_to_the_intended_instructions(variant, nearest, architecture):
     assert used.spilled_bytes == 0 and used.shared_bytes <= 48 * 1024
     assert "tf32" not in ptx and "acq_rel" not in ptx
     assert ("ld.global.v4" in ptx) == (variant.channels > 0)
-    assert ("relaxed.add" in ptx) == (variant.operation == "spread")
+    assert ("relaxed.add" in ptx) == (variant.operation == "back_project")
 
 
 def test_channel_counts_of_one_tile_share_their_code():
-    variants = [Variant("spread", 1, False, 1), Variant("spread", 14, False, 16)]
+    variants = [Variant("back_project", 1, False, 1), Variant("back_project", 14, False, 16)]
     assert len({compile_variant(variant, 80).hash for variant in variants}) == 1
 
 
@@ -97,9 +97,9 @@ def test_passes_its_own_check_on_a_gpu():
 def test_the_torch_kernel_and_the_transforms_match_the_cpu_on_a_gpu():
     assert_small(differences(TorchKernel, Case(tangent=True), CUDA))
     kernel, volumes = TorchKernel(), normal(0, 3, 14, 14, 14)
-    here, there = kernel.embed(volumes), kernel.embed(volumes.to(CUDA))
+    here, there = kernel.to_grid(volumes), kernel.to_grid(volumes.to(CUDA))
     assert relative_error(there.values.cpu(), here.values) < ROUNDING
-    assert relative_error(kernel.extract(there).cpu(), kernel.extract(here)) < ROUNDING
+    assert relative_error(kernel.from_grid(there).cpu(), kernel.from_grid(here)) < ROUNDING
 
 
 @pytest.mark.gpu
@@ -109,7 +109,7 @@ def test_never_waits_for_the_gpu_once_checked():
     batch, tangent, mix = moved(random_batch(9, 5, 6), CUDA), normal(2, 9, 5).to(CUDA), normal(3, 9, 12, 5).to(CUDA)
     torch.cuda.set_sync_debug_mode("error")
     try:
-        kernel.spread(out, grid, batch, mix, tangent)
+        kernel.back_project(out, grid, batch, mix, tangent)
         results = kernel.gram(grid, batch, tangent), kernel.combine(grid, batch, mix[:, :, 0], tangent), out.values
     finally:
         torch.cuda.set_sync_debug_mode("default")

@@ -54,8 +54,8 @@ def huge_grid_differences(device):
     far.plane[0, 2, 1] += 100
     assert values[: values.shape[0] // 2 + 200].numel() * 2 > 2**31
     mix, weights = normal(0, 1, 2, HUGE[0]).to(device), normal(1, 1, HUGE[0] + 2).to(device)
-    TorchKernel().spread(small, None, near, mix)
-    TritonKernel().spread(grid, None, far, mix)
+    TorchKernel().back_project(small, None, near, mix)
+    TritonKernel().back_project(grid, None, far, mix)
     expected = TorchKernel().combine(small, near, weights)
     return {
         "written": relative_error(TorchKernel().combine(grid, far, weights), expected),

@@ -72,6 +72,11 @@ if __name__ == "__main__":
     for architecture in (80, 90):
         for width in cuda.TILES:
             for tangent in (False, True):
-                for operation, out_channels in (("gram", 0), ("combine", 0), ("spread", 16), ("spread", 32)):
+                for operation, out_channels in (
+                    ("gram", 0),
+                    ("combine", 0),
+                    ("back_project", 16),
+                    ("back_project", 32),
+                ):
                     variant = Variant(operation, width - 7, tangent, out_channels)
                     print(f"sm_{architecture}, {variant}: {usage(compile_variant(variant, architecture))}", flush=True)

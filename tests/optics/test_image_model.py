@@ -9,11 +9,11 @@ import pytest
 import starfile
 import torch
 
-from relion_solvar.io.reading import read_particles
+from relion_solvar.fourier.disc import disc_pixels, from_disc, to_disc
+from relion_solvar.io.particles.reading import read_particles
 from relion_solvar.kernels.interface import Batch
 from relion_solvar.kernels.reference import TorchKernel
-from relion_solvar.optics.ctf import GroupOptics, lens_matrices
-from relion_solvar.optics.disc import disc_pixels, from_disc, to_disc
+from relion_solvar.optics.ctf import GroupOptics, magnifications
 from relion_solvar.optics.poses import rotations_from_euler
 
 COUNT, PIXEL_ANGSTROM = 12, 2.0
@@ -84,14 +84,14 @@ def run(relion, directory, command):
     subprocess.run([relion / program, *arguments], cwd=directory, capture_output=True, check=True, timeout=120)
 
 
-def slices(volume, particles, lens, band):
+def slices(volume, particles, magnification, band):
     """(n, p) orthonormal Fourier pixels of the volume's sums along the lines of sight."""
     count, pixels = len(particles), torch.tensor(disc_pixels(band)).float()
-    plane = torch.tensor(rotations_from_euler(particles.euler_degrees)[:, :, :2] @ lens).float()
+    plane = torch.tensor(rotations_from_euler(particles.euler_degrees)[:, :, :2] @ magnification).float()
     first, data = torch.zeros(count, dtype=torch.int64), torch.ones((1, 3, pixels.shape[1]), dtype=torch.float16)
     batch = Batch(data, first, plane, torch.zeros(count, 2), first, torch.ones(1, pixels.shape[1]), pixels)
     kernel, mix = TorchKernel(), torch.tensor([len(volume) ** 2, 0.0, 0.0]).repeat(count, 1)
-    return kernel.combine(kernel.embed(volume[None]), batch, mix)
+    return kernel.combine(kernel.to_grid(volume[None]), batch, mix)
 
 
 def agreement(theirs, ours):
@@ -111,8 +111,8 @@ def test_our_projection_is_that_of_relion_project(name, relion, tmp_path):
         images = images.roll((-1, -1), (1, 2))
     images, transfer = GroupOptics.of(particles, 0, band).correct(to_disc(images, band), particles, np.arange(COUNT))
     # relion_project magnifies the CTF but not the slice. The next test covers the slice.
-    lens = np.eye(2) if "magnif" in name else lens_matrices(particles)[0]
-    correlation, amplitude = agreement(images, transfer * slices(volume, particles, lens, band))
+    magnification = np.eye(2) if "magnif" in name else magnifications(particles)[0]
+    correlation, amplitude = agreement(images, transfer * slices(volume, particles, magnification, band))
     assert correlation.min() >= 0.9999
     assert (amplitude - 1).abs().max() < 0.001
 
@@ -123,7 +123,7 @@ def test_relion_reconstruct_recovers_the_map_from_our_images(name, relion, tmp_p
     volume, particles = write_input(tmp_path, count, box, RECONSTRUCTED[name], {})
     optics = GroupOptics.of(particles, 0, band)
     transfer = optics.ctf(particles, rows) * torch.exp(1j * optics.phase(particles.origin_angstrom))
-    images = from_disc(transfer * slices(volume, particles, lens_matrices(particles)[0], band), band, box)
+    images = from_disc(transfer * slices(volume, particles, magnifications(particles)[0], band), band, box)
     mrcfile.write(tmp_path / "images.mrcs", images.numpy(), voxel_size=PIXEL_ANGSTROM, overwrite=True)
     run(relion, tmp_path, "relion_reconstruct --i particles.star --o theirs.mrc --ctf")
     k = torch.fft.fftfreq(box, 1 / box)

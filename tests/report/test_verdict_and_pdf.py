@@ -12,7 +12,7 @@ from relion_solvar.report.summary import next_steps, verdict
 
 UNCHANGED = {"angle_change_degrees": np.zeros(600), "shift_change_angstrom": np.zeros(600), "contrast": np.ones(600)}
 CASES = {
-    "rank 0": ({"rank": 0, "rejected": np.zeros((0, 3)), "history": np.zeros((0, 5)), **UNCHANGED}, 5),
+    "rank 0": ({"rank": 0, "dropped": (), "history": (), **UNCHANGED}, 5),
     "nothing kept": ({"rank": 0}, 6),
     "unsupported": ({"rank": 1, "supported": np.zeros(1, bool), "noise_eigenvalues": np.zeros(1)}, 7),
     "fixed poses": ({"rank": 2, **UNCHANGED}, 7),

@@ -9,8 +9,8 @@ import pytest
 import starfile
 
 from relion_solvar import cli
-from relion_solvar.io.reading import read_particles
-from relion_solvar.simulate import Group, Settings, simulate
+from relion_solvar.io.particles.reading import read_particles
+from relion_solvar.simulate import Group, SimulationSettings, simulate
 from relion_solvar.simulate.project import is_simulated
 from relion_solvar.simulate.scoring import Truth, explained, fsc, read_poses
 from relion_solvar.simulate.settings import SCENES
@@ -115,8 +115,10 @@ def test_the_seed_fixes_every_byte(tmp_path):
     first, again, other = (simulate(tmp_path / str(n), seed=seed, **SMALL) for n, seed in enumerate((3, 3, 4)))
     assert all(path.read_bytes() == (again / path.name).read_bytes() for path in first.glob("p*"))
     assert not np.allclose(images(first), images(other))
-    assert is_simulated(first, Settings(seed=3, **SMALL))
-    assert not is_simulated(other, Settings(seed=3, **SMALL)) and not is_simulated(tmp_path, Settings())
+    assert is_simulated(first, SimulationSettings(seed=3, **SMALL))
+    assert not is_simulated(other, SimulationSettings(seed=3, **SMALL)) and not is_simulated(
+        tmp_path, SimulationSettings()
+    )
 
 
 def test_scores_are_perfect_for_the_truth_and_poor_for_noise(tmp_path):

@@ -7,14 +7,14 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from relion_solvar.fourier.disc import disc_pixels
+from relion_solvar.fourier.volumes import blur, coordinates
 from relion_solvar.kernels.interface import Batch
 from relion_solvar.kernels.reference import TorchKernel
-from relion_solvar.optics.disc import disc_pixels
 from relion_solvar.optics.poses import turned
 from relion_solvar.solver import start
-from relion_solvar.solver.model import Model, Problem, Settings
+from relion_solvar.solver.model import Model, Problem, SolverSettings
 from relion_solvar.solver.views import Poses, Views
-from relion_solvar.solver.volumes import blur, coordinates
 
 
 def normal(seed, *shape):
@@ -58,7 +58,7 @@ def planted(
 ):
     """`count` views in each half, with unit noise. Sizes are the average squared lengths of whitened slices."""
     kernel, band, groups = kernel or TorchKernel(), box // 2 - 1, len(group_scale)
-    settings = Settings(**{"rank": len(sizes), "refine_poses": False, "refine_contrast": False, **settings})
+    settings = SolverSettings(**{"rank": len(sizes), "refine_poses": False, "refine_contrast": False, **settings})
     x, y, z = coordinates(box, torch.device("cpu"))
     mask = ((0.45 - (x**2 + y**2 + z**2).sqrt()) / 0.1).clamp(0, 1)
     volumes = blur(normal(seed, 1 + len(sizes), box, box, box), 0.5 / box) * mask**2
@@ -82,15 +82,17 @@ def planted(
     images = torch.view_as_real(clean * torch.exp(2j * torch.pi * (poses.shift @ pixels)))
     data[:, :2] = (images + normal(seed + 7, *images.shape)).mT
 
-    parts, lens = (slice(0, count), slice(count, None)), np.tile(np.eye(2), (groups, 1, 1))
+    parts, magnification = (slice(0, count), slice(count, None)), np.tile(np.eye(2), (groups, 1, 1))
     primary, position = np.ones(count, bool), np.arange(count)
     halves = tuple(
-        Views(Images(data), rows[part].numpy(), primary, position, count, rotation[part], group[part], lens)
+        Views(Images(data), rows[part].numpy(), primary, position, count, rotation[part], group[part], magnification)
         for part in parts
     )
-    seen = start.survey(TorchKernel(), halves, box)
-    problem = start.make_problem(kernel, halves, settings, seen, mask, None)
-    first = replace(start.first_model(problem, seen.filtered(seen.half_maps)), noise=torch.full_like(seen.power, 2))
+    consensus = start.reconstruct_consensus(TorchKernel(), halves, box)
+    problem = start.make_problem(kernel, halves, settings, consensus, mask, None)
+    first = replace(
+        start.first_model(problem, consensus.filtered(consensus.half_maps)), noise=torch.full_like(consensus.power, 2)
+    )
     whole = replace(
         first.halves[0],
         volumes=volumes,
@@ -112,7 +114,7 @@ def whole_batch(problem, model, index=0):
 
 def dense_columns(kernel, volumes, batch):
     """(n, 2 p, c + 2) the kernel's columns, as real vectors."""
-    grid, units = kernel.embed(volumes), torch.eye(len(volumes) + 2)
+    grid, units = kernel.to_grid(volumes), torch.eye(len(volumes) + 2)
     columns = [kernel.combine(grid, batch, unit.expand(len(batch), -1).contiguous()) for unit in units]
     return torch.stack([torch.view_as_real(column).flatten(1) for column in columns], 2)
 

@@ -7,14 +7,14 @@ import pytest
 import torch
 from planted import dense_system, normal, planted, whole_batch
 
+from relion_solvar.fourier.volumes import inner_products
 from relion_solvar.kernels.cpu import NumbaKernel
 from relion_solvar.kernels.nufft import NufftKernel
 from relion_solvar.kernels.reference import TorchKernel
-from relion_solvar.solver import autograd
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.objectives import LOSSES, SCORES, loss_terms
+from relion_solvar.solver.paper import autograd
 from relion_solvar.solver.posterior import Observations, Posterior
-from relion_solvar.solver.volumes import inner_products
 
 BOX, CHANNELS = 8, 3
 KERNEL = TorchKernel()
@@ -64,18 +64,18 @@ def assert_same(found, expected, tolerance=1e-4):
     torch.testing.assert_close(found.double(), expected.double(), rtol=0, atol=tolerance * float(expected.abs().max()))
 
 
-def spread(mix):
+def back_project(mix):
     _, half, batch = scene()
     out = KERNEL.zeros(CHANNELS, BOX, mix.device)
-    KERNEL.spread(out, KERNEL.embed(half.volumes), batch, mix)
-    return KERNEL.extract(out)
+    KERNEL.back_project(out, KERNEL.to_grid(half.volumes), batch, mix)
+    return KERNEL.from_grid(out)
 
 
-def scored(objective, root):
+def scored(objective, prior_factor):
     _, half, batch = scene()
-    seen = Observations.of(KERNEL.gram(KERNEL.embed(half.volumes), batch), batch.group, half)
-    posterior = Posterior.of(seen, root)
-    return seen, posterior, spread(SCORES[objective](seen, posterior, root, CHANNELS).mix)
+    observations = Observations.of(KERNEL.gram(KERNEL.to_grid(half.volumes), batch), batch.group, half)
+    posterior = Posterior.of(observations, prior_factor)
+    return observations, posterior, back_project(SCORES[objective](posterior, CHANNELS).mix)
 
 
 def some_root(contrast_sd):
@@ -98,29 +98,29 @@ def test_a_loss_and_its_gradient_equal_the_dense_definition(objective):
 
 @pytest.mark.parametrize("contrast_sd", [0.0, 0.2])
 def test_the_ml_score_descends_the_dense_gaussian_likelihood(contrast_sd):
-    root, (projection, image, _) = some_root(contrast_sd), system()
-    seen, _, score = scored("ml", root)
+    prior_factor, (projection, image, _) = some_root(contrast_sd), system()
+    observations, _, score = scored("ml", prior_factor)
 
     def dense(volumes):
         slices = projection @ volumes.flatten(1).T
-        residual = image - (slices * seen.centre[:, None]).sum(2)
-        return dense_ml(residual, slices * seen.scale[:, None] @ root.double())
+        residual = image - (slices * observations.centre[:, None]).sum(2)
+        return dense_ml(residual, slices * observations.scale[:, None] @ prior_factor.double())
 
     assert_same(score, -gradient(dense, scene()[1].volumes.double()), 2e-4)
 
 
 @pytest.mark.parametrize("contrast_sd", [0.0, 0.2])
 def test_the_ls_score_descends_the_dense_least_squares_objective(contrast_sd):
-    root, (projection, image, _) = some_root(contrast_sd), system()
-    seen, posterior, score = scored("ls", root)
+    prior_factor, (projection, image, _) = some_root(contrast_sd), system()
+    observations, posterior, score = scored("ls", prior_factor)
 
     def dense(volumes):
         slices = projection @ volumes.flatten(1).T
-        residual = image - slices[:, :, 0] * posterior.mean(seen, root)[:, :1]
-        return dense_ls(residual, (slices * seen.scale[:, None] @ root.double())[:, :, 1:])
+        residual = image - slices[:, :, 0] * posterior.mean()[:, :1]
+        return dense_ls(residual, (slices * observations.scale[:, None] @ prior_factor.double())[:, :, 1:])
 
     assert_same(score[1:], -gradient(dense, scene()[1].volumes.double())[1:])
-    assert_same(score[0], scored("ml", root)[2][0])
+    assert_same(score[0], scored("ml", prior_factor)[2][0])
 
 
 @pytest.mark.parametrize(

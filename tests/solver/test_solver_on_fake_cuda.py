@@ -8,7 +8,8 @@ import torch
 from planted import planted
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
-from relion_solvar.solver import adam, fisher, halves, rank, sweeps
+from relion_solvar.solver import fisher, halves, rank, sweeps
+from relion_solvar.solver.paper import adam
 
 # A PyTorch built without CUDA cannot index fake CUDA tensors. Those on "meta" are as strict about mixing with the CPU.
 CUDA = torch.device("cuda", 0) if torch.backends.cuda.is_built() else torch.device("meta")
@@ -50,8 +51,8 @@ def faked(value):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_a_step_stays_on_the_device(name, monkeypatch):
-    monkeypatch.setattr("relion_solvar.solver.paper_poses._NEWTON_ITERATIONS", 1)
-    monkeypatch.setattr("relion_solvar.solver.paper_poses._MEAN_STEPS", 1)
+    monkeypatch.setattr("relion_solvar.solver.paper.poses._NEWTON_ITERATIONS", 1)
+    monkeypatch.setattr("relion_solvar.solver.paper.poses._MEAN_STEPS", 1)
     (changes, step), made, devices = STEPS[name], scene(), set()
     problem = replace(made.problem, settings=replace(made.problem.settings, **changes))
     with FakeTensorMode():

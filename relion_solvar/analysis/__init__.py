@@ -1,1 +1,0 @@
-"""Latents, states, trajectories and outliers."""

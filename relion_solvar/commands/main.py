@@ -1,0 +1,94 @@
+"""The main job, stage by stage: files, whitened particles, model, latents, maps, files."""
+
+import numpy as np
+import torch
+
+from relion_solvar.data import budget
+from relion_solvar.kernels.choice import choose_kernel
+from relion_solvar.latents.embedding import umap_positions
+from relion_solvar.latents.states import Partition
+from relion_solvar.options.main_job import Options
+from relion_solvar.pipeline import mapping
+from relion_solvar.pipeline.devices import select_device
+from relion_solvar.pipeline.model import StoredModel, fitted_model
+from relion_solvar.pipeline.partition import partition
+from relion_solvar.pipeline.preparation import CheckedInput, prepare
+from relion_solvar.results import names, outputs
+from relion_solvar.results.nodes import Node, NodeKind
+from relion_solvar.results.records import Fit, States
+from relion_solvar.runner.context import Job
+
+
+def run(options: Options, job: Job) -> list[Node]:
+    with job.stage("Checking the input"):
+        device = select_device(job)
+        checked = prepare(options, job, device)
+    if options.dry_run:
+        return []
+    model = fitted_model(checked, options, job, device)
+    with job.stage("Finding states"):
+        found = partition(model.fit, model.fit.used, options.states, options.seed, job)
+    with job.stage("Making half-maps"):
+        request = _write_half_maps(checked, model, found, options, job, device)
+    return _write_results(checked, request, found, options, job) if job.is_writer else []
+
+
+def _write_half_maps(
+    checked: CheckedInput, model: StoredModel, found: Partition, options: Options, job: Job, device: torch.device
+) -> mapping.MapRequest:
+    """Takes the cache of images from the model, so that its memory is free as soon as it can be."""
+    used, cached, model.cached = model.fit.used, model.cached, None
+    shares = np.bincount(found.labels[used]) / used.sum()
+    request = mapping.MapRequest(checked.particles, model.fit, model.halves, found.centres, shares, used, True)
+    if not budget.keeps_cache(checked.memory, checked.plan, *request.sizes):
+        cached = None
+    memory = checked.memory.less(checked.plan.held_bytes if cached else 0)
+    kernel = choose_kernel("trilinear", options.kernel, device, job.warn)
+    mapping.write_half_maps(request, kernel, cached, memory, job, device)
+    return request
+
+
+def _write_results(
+    checked: CheckedInput, request: mapping.MapRequest, found: Partition, options: Options, job: Job
+) -> list[Node]:
+    """The stages that the writer does alone."""
+    fit = request.fit
+    with job.stage("Comparing the half-maps and embedding the latents"):
+        states = _states(fit, found, mapping.write_sums(request, job), options.seed)
+    with job.stage("Writing tables and maps"):
+        mask = request.halves.mask if checked.mask is None else checked.mask
+        nodes = outputs.write_particles(job.directory, checked.table, fit, states, options.refine_poses)
+        nodes += mapping.map_nodes(request, job.directory) + outputs.write_volumes(job.directory, fit, mask)
+        outputs.write_model(job.directory, checked.table, fit, states)
+    with job.stage("Drawing the reports"):
+        verdict = _write_reports(checked, fit, states, job)
+    job.say("\n".join(["", *verdict, ""]))
+    return [*nodes, Node(job.directory / names.PDF, NodeKind.PDF)]
+
+
+def _states(fit: Fit, found: Partition, qualities: list[mapping.Quality], seed: int) -> States:
+    consensus, *others = qualities
+    return States(
+        centres=found.centres,
+        labels=found.labels,
+        distinct=found.distinct,
+        umap=umap_positions(fit.latents, seed),
+        fsc=np.stack([quality.fsc for quality in others]),
+        resolution_angstrom=np.array([quality.resolution_angstrom for quality in others]),
+        consensus_fsc=consensus.fsc,
+        consensus_resolution_angstrom=consensus.resolution_angstrom,
+    )
+
+
+def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) -> list[str]:
+    """Returns the verdict."""
+    from relion_solvar.report.page import write_page
+    from relion_solvar.report.pdf import write_pdf
+    from relion_solvar.report.summary import summarise, verdict
+
+    images, micrographs = checked.table.column("rlnImageName"), checked.table.column("rlnMicrographName")
+    assert images is not None
+    summary = summarise(fit, states, checked.particles, images, micrographs, str(job.directory), job.warnings)
+    write_pdf(job.directory / names.PDF, summary)
+    write_page(job.directory / names.PAGE, summary)
+    return verdict(summary)

@@ -1,0 +1,114 @@
+"""The follow-up job `reconstruct`: half-maps at given latent points, or of a new number of states."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from relion_solvar.data import budget
+from relion_solvar.errors import SolvarError
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.io.particles.reading import Input, read_particles
+from relion_solvar.io.particles.stacks import stack_checksums
+from relion_solvar.io.star.files import write_tables
+from relion_solvar.kernels.choice import choose_kernel
+from relion_solvar.latents.states import automatic_count
+from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.options.follow_up import ReconstructOptions
+from relion_solvar.pipeline import mapping
+from relion_solvar.pipeline.devices import select_device
+from relion_solvar.pipeline.partition import nearest_state, partition
+from relion_solvar.results import names, outputs, stored, tables
+from relion_solvar.results.finished import open_job
+from relion_solvar.results.nodes import Node
+from relion_solvar.results.records import Fit, Halves
+from relion_solvar.runner.context import Job
+
+_FAR = 3.0  # posterior standard deviations from the nearest particles
+
+
+def run(options: ReconstructOptions, job: Job) -> list[Node]:
+    with job.stage("Opening the model"):
+        device = select_device(job)
+        finished = open_job(options.in_parts, output=job.directory)
+        fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
+        given = _fitted_input(finished.directory / names.DATA, fit, halves)
+        particles = given.particles
+        selected = np.zeros(len(particles), bool)
+        selected[finished.rows] = True
+        chosen = selected & fit.used
+        if (counts := np.bincount(particles.half[chosen], minlength=2)).min() == 0:
+            raise SolvarError(
+                f"{options.in_parts}: half-maps need usable particles in both half-sets, and these have {counts[0]} "
+                f"and {counts[1]}. Select more."
+            )
+    with job.stage("Placing the states"):
+        if options.points:
+            centres = finished.latent_points(options.points)
+            labels = nearest_state(fit, centres)
+            shares = np.full(len(centres), 1 / automatic_count(int(chosen.sum())))
+            _warn_of_empty_places(centres, fit.latents[chosen], fit.latent_covariance[chosen].mean(0), job)
+        else:
+            found = partition(fit, chosen, options.states, options.seed, job)
+            centres, labels, shares = found.centres, found.labels, np.bincount(found.labels[chosen]) / chosen.sum()
+    with job.stage("Making half-maps"):
+        outputs.clear(job.directory, (*names.STATE_FILES, names.MODEL_STAR))
+        budget.check_disk(job.directory, budget.output_bytes(particles, len(centres), 0, 0), "ask for fewer maps")
+        memory = budget.Memory.of(job.memory_bytes, len(particles), device)
+        request = mapping.MapRequest(particles, fit, halves, centres, shares, chosen, with_consensus=False)
+        kernel = choose_kernel("trilinear", "auto", device, job.warn)
+        mapping.write_half_maps(request, kernel, None, memory, job, device)
+        qualities = mapping.write_sums(request, job)
+
+    sizes = np.bincount(labels[selected], minlength=len(centres))
+    summary = {
+        "general": {"solvarFormatVersion": stored.FORMAT_VERSION},
+        "states": tables.state_table(centres, sizes, np.array([quality.resolution_angstrom for quality in qualities])),
+        "fsc": tables.shell_table(fit, {f"solvarStateFsc{k}": quality.fsc for k, quality in enumerate(qualities, 1)}),
+    }
+    write_tables(job.directory / names.MODEL_STAR, summary)
+    nodes = outputs.write_state_particles(job.directory, given.table, np.where(selected, labels, -1), len(centres))
+    return mapping.map_nodes(request, job.directory) + nodes
+
+
+def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:
+    """The main job's input, from its output. Stacks may be named from the project, or from the input's directory."""
+    try:
+        given = read_particles(path)
+    except SolvarError as error:
+        try:
+            given = read_particles(path, project_dir=Path(halves.input_directory))
+        except SolvarError:
+            raise error from None
+    if not _is_as_fitted(given.particles, fit, halves):
+        raise SolvarError(
+            f"{path}: its rows, half-sets, stacks or optics groups are not those of the model beside it. "
+            "The file was edited: Continue the main job to write it again."
+        )
+    if len(changed := np.flatnonzero(stack_checksums(given.particles) != halves.stack_checksums)):
+        raise SolvarError(
+            f"{given.particles.stacks[changed[0]].path}: holds other images than the main job fitted. "
+            "Restore the stack, or run the main job again."
+        )
+    poses = halves.input_euler_degrees, halves.input_origin_angstrom
+    return replace(given, particles=replace(given.particles, euler_degrees=poses[0], origin_angstrom=poses[1]))
+
+
+def _is_as_fitted(particles: ParticleSet, fit: Fit, halves: Halves) -> bool:
+    """The refined angles tell the rows apart, so that sorting is noticed too."""
+    counts = len(particles), len(particles.groups), len(particles.stacks)
+    if counts != (len(fit.used), len(halves.deviations), len(halves.stack_checksums)):
+        return False
+    views = np.bincount(particles.half[fit.used], minlength=2) * len(symmetry_operators(fit.symmetry))
+    same_halves = views.tolist() == [len(half.contrast) for half in halves.halves]
+    return same_halves and np.allclose(particles.euler_degrees, fit.euler_degrees, rtol=0, atol=1e-3)
+
+
+def _warn_of_empty_places(centres: np.ndarray, latents: np.ndarray, covariance: np.ndarray, job: Job) -> None:
+    precision = np.linalg.inv(covariance)
+    for number, centre in enumerate(centres, 1):
+        distance = (((latents - centre) @ precision) * (latents - centre)).sum(1)
+        if np.quantile(distance, 0.002) > _FAR**2:
+            job.warn(
+                f"Almost no particle lies near point {number}. Its map is an extrapolation, not an observed state."
+            )

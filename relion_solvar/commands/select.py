@@ -1,0 +1,51 @@
+"""The select job: some of a finished job's particles, as a STAR file."""
+
+import numpy as np
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.options.follow_up import SelectOptions
+from relion_solvar.report.selection import apply_selection
+from relion_solvar.results import names
+from relion_solvar.results.finished import FinishedJob, open_job, record_selection
+from relion_solvar.results.nodes import Node, NodeKind
+from relion_solvar.runner.context import Job
+
+
+def run(options: SelectOptions, job: Job) -> list[Node]:
+    finished = open_job(options.in_parts, output=job.directory)
+    path = job.directory / names.SELECTED
+    for stale in (path, job.directory / names.ORIGIN):
+        stale.unlink(missing_ok=True)
+
+    with job.stage("Selecting particles"):
+        chosen = np.ones(len(finished.fit.used), bool)
+        for name, meets in _criteria(options, finished).items():
+            job.say(f"   {meets[finished.rows].sum():,} particles meet {name}")
+            chosen &= meets
+        if options.invert:
+            chosen = ~chosen
+        if options.outliers != "keep":
+            chosen &= finished.fit.outlier == (options.outliers == "only")
+        rows = finished.rows[chosen[finished.rows]]
+        if not len(rows):
+            raise SolvarError(f"No particle of {options.in_parts} meets all the criteria. Widen them, or drop one.")
+        finished.table.write(path, rows)
+        record_selection(job.directory, finished, rows)
+    job.say(f"Selected {len(rows):,} of {len(finished.rows):,} particles: {path}")
+    return [Node(path, NodeKind.PARTICLES)]
+
+
+def _criteria(options: SelectOptions, finished: FinishedJob) -> dict[str, np.ndarray]:
+    """For each flag that was given, which particles (n,) meet it."""
+    fit, states = finished.fit, finished.states
+    criteria = {}
+    if options.state:
+        finished.check_states("state", options.state)
+        criteria["--state"] = np.isin(states.labels + 1, options.state)
+    if options.ranges:
+        finished.check_components("range", [number for number, _, _ in options.ranges])
+        within = [(low <= fit.latents[:, j - 1]) & (fit.latents[:, j - 1] < high) for j, low, high in options.ranges]
+        criteria["--range"] = np.all(within, axis=0) & fit.used
+    if options.selection:
+        criteria["--selection"] = np.any([apply_selection(path, fit, states) for path in options.selection], axis=0)
+    return criteria

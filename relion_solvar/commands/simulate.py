@@ -1,0 +1,55 @@
+"""relion_solvar simulate."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from relion_solvar.commands.tool_parser import ToolParser
+from relion_solvar.runner.context import Job
+from relion_solvar.simulate import SimulationSettings, names
+from relion_solvar.simulate.settings import OUTLIER_KINDS, SCENES, WIDTH_ANGSTROM
+
+_FLAGS = {
+    "scene": ("NAME", "The molecule and how it varies: see below"),
+    "particles": ("N", "Number of images"),
+    "box": ("N", f"Pixels across an image, which is {WIDTH_ANGSTROM:g} A wide"),
+    "snr": ("X", "Variance of the signal over that of the noise, in a whole image; inf for no noise"),
+    "seed": ("N", "Draws the poses, the states and the noise"),
+    "contrast_sd": ("X", "Standard deviation of each particle's scale"),
+    "angle_error": ("DEGREES", f"Standard deviation about each axis of the errors in {names.PERTURBED}"),
+    "shift_error": ("ANGSTROMS", "The same for the origins"),
+    "outliers": ("SHARE", "Share of the images that do not show the molecule"),
+    "outlier_kind": ("|".join(OUTLIER_KINDS), "What these show: noise alone, another molecule, or half of each"),
+    "cutoff": ("SHARE", "No signal beyond this share of Nyquist"),
+}
+
+
+def main(argv: Sequence[str]) -> int:
+    given = _parse(argv)
+    directory = given.pop("directory")
+    settings = SimulationSettings(**given)
+    write(directory, settings)
+    print(f"   {directory / names.PARTICLES} has the true poses, and {names.PERTURBED} the same with errors.")
+    print(f"   {names.STATES} and {names.TRUTH} hold the true maps, and each particle's state. From that directory:")
+    print(f"   relion_solvar --o External/job001/ --in_parts {names.PERTURBED} --in_mask {names.MASK}")
+    return 0
+
+
+def write(directory: Path, settings: SimulationSettings) -> None:
+    """Simulate, with a log like a job's."""
+    from relion_solvar.simulate.project import write_project
+
+    job = Job(directory)
+    with job.stage(f"Simulating {settings.particles} particles of the {settings.scene} scene at box {settings.box}"):
+        write_project(directory, settings, job.progress)
+
+
+def _parse(argv: Sequence[str]) -> dict[str, Any]:
+    parser = ToolParser("simulate", "scenes:\n" + "\n".join(f"  {name:12} {text}" for name, text in SCENES.items()))
+    parser.add_argument("directory", type=Path, help="Where to write. No existing file is replaced")
+    for name, (placeholder, meaning) in _FLAGS.items():
+        default = getattr(SimulationSettings, name)
+        meaning = f"{meaning} (default: {default})"
+        parser.add_argument(f"--{name}", type=type(default), default=default, metavar=placeholder, help=meaning)
+    parser.add_argument("--coloured_noise", action="store_true", help="Noise that is stronger at low frequency")
+    return vars(parser.parse_args(argv))

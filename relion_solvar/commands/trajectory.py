@@ -1,0 +1,80 @@
+"""The trajectory job: the linear model's maps along a path through the latents, and two ways to play them."""
+
+import numpy as np
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.io.atomic import write_text
+from relion_solvar.io.maps import write_map
+from relion_solvar.io.star.files import write_tables
+from relion_solvar.latents.paths import likeliest_path
+from relion_solvar.options.follow_up import TrajectoryOptions
+from relion_solvar.report.animation import write_gif
+from relion_solvar.results import names
+from relion_solvar.results.finished import FinishedJob, open_job
+from relion_solvar.results.nodes import Node, NodeKind
+from relion_solvar.runner.context import Job
+
+PERCENTILES = (2, 98)  # of the particles' latents, between which a component is played
+CONTOUR = 0.3  # of the density that the strongest thousandth of the mean exceeds
+
+
+def run(options: TrajectoryOptions, job: Job) -> list[Node]:
+    finished = open_job(options.in_parts, output=job.directory)
+    fit = finished.fit
+    outputs = (names.TRAJECTORY_STAR, names.TRAJECTORY_SCRIPT, names.TRAJECTORY_GIF)
+    star, script, gif = (job.directory / name for name in outputs)
+    for stale in (star, script, gif, *job.directory.glob(names.FRAMES)):
+        stale.unlink(missing_ok=True)
+
+    with job.stage("Finding the path"):
+        path = _find_path(options, finished, job)
+    frames = [names.frame(number + 1) for number in range(len(path))]
+    with job.stage("Writing the maps"):
+        for done, (name, latent) in enumerate(zip(frames, path, strict=True), 1):
+            write_map(job.directory / name, finished.map_at(latent), fit.pixel_size_angstrom)
+            job.progress(done / len(path))
+        columns = {f"solvarLatent{j + 1}": path[:, j] for j in range(fit.rank)}
+        write_tables(star, {"trajectory": {"solvarMap": frames, **columns}})
+        write_text(script, _chimerax_script(frames, CONTOUR * float(np.quantile(fit.mean, 0.999))))
+        write_gif(gif, fit.mean, fit.components, path)
+    job.say(f"Open {script} in ChimeraX, or {gif} in a browser.")
+    return [Node(job.directory / name, NodeKind.MAP) for name in frames]
+
+
+def _find_path(options: TrajectoryOptions, finished: FinishedJob, job: Job) -> np.ndarray:
+    """The latent point (frames, r) of each map."""
+    fit, centres = finished.fit, finished.states.centres
+    if not fit.rank:
+        raise SolvarError(f"{finished.directory} found no variability, so there is no trajectory. See its logfile.pdf.")
+    rows = finished.rows[~fit.outlier[finished.rows]]
+    if not len(rows):
+        raise SolvarError(f"{options.in_parts} holds only outliers, which trace no path. Select other particles.")
+
+    if options.between or (options.component is None and len(centres) > 1):
+        first, last = options.between or (1, len(centres))
+        finished.check_states("between", (first, last))
+        job.say(f"   The likeliest path from state {first} to state {last}")
+        if not fit.supported.any():
+            job.warn("The half-sets support no component of this model, so the trajectory shows noise.")
+        ends, scale = centres[[first - 1, last - 1]], np.sqrt(fit.eigenvalues)
+        return likeliest_path(fit.latents[rows], fit.latent_covariance[rows], ends, options.frames, scale, options.seed)
+
+    number = options.component or 1
+    finished.check_components("component", [number])
+    if not fit.supported[number - 1]:
+        job.warn(f"The half-sets do not support component {number}, so the trajectory shows noise.")
+    low, high = np.percentile(fit.latents[rows, number - 1], PERCENTILES)
+    job.say(f"   Along component {number}, from {low:.2f} to {high:.2f} standard deviations")
+    return np.outer(np.linspace(low, high, options.frames), np.eye(fit.rank)[number - 1])
+
+
+def _chimerax_script(frames: list[str], level: float) -> str:
+    """ChimeraX finds the maps from the script's own directory, so the script holds no name that a user chose."""
+    lines = [
+        "# Open this file in a new ChimeraX session. To stop the movie: vseries stop #1",
+        f"open {' '.join(frames)} vseries true",
+        f"volume #1 style surface level {level:.6g} color #8fb3d9",
+        "view",
+        "vseries play #1 direction oscillate loop true maxFrameRate 10",
+    ]
+    return "\n".join(lines) + "\n"

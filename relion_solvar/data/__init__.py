@@ -1,0 +1,1 @@
+"""From stacks to batches: reading, the cache, sharding and the memory plan."""

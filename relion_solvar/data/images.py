@@ -1,0 +1,101 @@
+"""From stacks to the form that the kernels read: centred, cropped Fourier images with their transfer functions."""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.fourier.disc import pixel_count, to_disc
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.io.particles.stacks import read_images
+from relion_solvar.optics.ctf import GroupOptics, magnifications
+from relion_solvar.solver.views import image_band
+from relion_solvar.tuning import TUNING
+
+BYTES_PER_PIXEL = 6  # three float16 numbers
+BATCH_VIEWS = 8192
+_BATCH_BYTES = 1 << 27
+_SCALE_SAMPLE = 64  # images of each group
+_CHUNK_PIXELS = 1 << 20  # of real images, transformed at once
+_MOST_DEVIATION = 30.0  # of an image's standard deviation over its group's; more would overflow float16
+
+
+def group_deviations(particles: ParticleSet) -> np.ndarray:
+    """(groups,) typical standard deviation of each group's images, from a sample."""
+    deviations = np.ones(len(particles.groups))
+    for index, rows in _by_group(particles, np.arange(len(particles))):
+        images = read_images(particles, rows[:: -(-len(rows) // _SCALE_SAMPLE)])
+        spread = torch.from_numpy(images).double().std((1, 2)).numpy()
+        spread = spread[np.isfinite(spread) & (spread > 0)]
+        if len(spread):
+            deviations[index] = np.median(spread)
+    return deviations
+
+
+def batch_views(pixels: int) -> int:
+    """How many views to read from a file at once, with this many pixels each."""
+    return min(max(_BATCH_BYTES // (BYTES_PER_PIXEL * pixels), 16), BATCH_VIEWS)
+
+
+def density_unit(particles: ParticleSet, deviations: np.ndarray) -> float:
+    """The factor that brings the solver's volumes to RELION's scale for the input's box and images."""
+    return float(deviations[np.bincount(particles.group).argmax()]) / particles.reference.box**2
+
+
+class ImageReader:
+    """Reads the images that cover `band` shells of the map. Each group's are divided by its deviation."""
+
+    def __init__(self, particles: ParticleSet, deviations: np.ndarray, band: int) -> None:
+        self.particles, self.deviations = particles, deviations
+        self.band = image_band(magnifications(particles), band)
+        self.pixels = pixel_count(self.band)
+        self._optics = lru_cache(maxsize=256)(lambda index: GroupOptics.of(particles, index, self.band))
+
+    def read(self, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """(n, 3, p) float16 data of these rows, and (n,) whether each image is usable. The others are zero."""
+        data = torch.empty((len(rows), 3, self.pixels), dtype=torch.float16)
+        usable = np.empty(len(rows), bool)
+        for index, slots in _by_group(self.particles, rows):
+            step = max(_CHUNK_PIXELS // self.particles.groups[index].box ** 2, 1)
+            for start in range(0, len(slots), step):
+                part = slots[start : start + step]
+                data[part], usable[part] = self._read_group(index, rows[part])
+        return data, usable
+
+    def _read_group(self, index: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        images = torch.from_numpy(read_images(self.particles, rows))
+        images -= (images.flatten(1) @ _background(images.shape[-1]))[:, None, None]
+        images /= self.deviations[index]
+        spread = images.flatten(1).std(1)
+        usable = (spread > 1e-3) & (spread < _MOST_DEVIATION)
+        fourier, transfer = self._optics(index).correct(to_disc(images, self.band), self.particles, rows)
+        data = torch.stack([fourier.real, fourier.imag, transfer], 1).clamp_(-6e4, 6e4).half()
+        data[~usable] = 0
+        return data, usable.numpy()
+
+    def batch_size(self, pixels: int) -> int:
+        """As an ImageSource, the reader holds nothing and reads the stacks anew for each sweep."""
+        return batch_views(self.pixels)
+
+    def stream(self, batches: Sequence[np.ndarray], pixels: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for batch in batches:
+            rows, index = np.unique(batch, return_inverse=True)
+            yield self.read(rows)[0], torch.from_numpy(index)
+
+
+def _by_group(particles: ParticleSet, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each group's index, and where its members stand in `rows`."""
+    group = particles.group[rows]
+    order = np.argsort(group, kind="stable")
+    indices, starts = np.unique(group[order], return_index=True)
+    return zip(indices.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+@lru_cache
+def _background(box: int) -> Tensor:
+    """(box * box,) weights that average the solvent around a particle."""
+    x = (torch.arange(box) - box // 2) / box
+    outside = (x[:, None] ** 2 + x**2 > TUNING.background_radius**2).float().flatten()
+    return outside / outside.sum()

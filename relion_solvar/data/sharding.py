@@ -1,0 +1,47 @@
+"""Which process holds which particles, and the views that the solver gets of them."""
+
+import numpy as np
+import torch
+
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.optics.ctf import magnifications
+from relion_solvar.optics.poses import rotations_from_euler, viewing_order
+from relion_solvar.solver.views import ImageSource, Views
+
+
+def own_rows(particles: ParticleSet, process: int, processes: int) -> np.ndarray:
+    """This process's rows: one range of viewing directions from each half, in the order of the passes."""
+    order = viewing_order(rotations_from_euler(particles.euler_degrees))
+    halves = (order[particles.half[order] == half] for half in (0, 1))
+    return np.concatenate([np.array_split(rows, processes)[process] for rows in halves])
+
+
+def make_views(
+    particles: ParticleSet,
+    used: np.ndarray,
+    own: np.ndarray,
+    operators: np.ndarray,
+    images: ImageSource,
+    device: torch.device,
+) -> tuple[Views, Views]:
+    """One view for each of the (g, 3, 3) symmetry `operators` and each row that is `used` (n,) and among the `own`."""
+    mine, halves = np.zeros(len(particles), bool), []
+    mine[own] = True
+    for half in (0, 1):
+        rows = np.flatnonzero(used & (particles.half == half))
+        rotations = (operators @ rotations_from_euler(particles.euler_degrees[rows])[:, None]).reshape(-1, 3, 3)
+        order = viewing_order(rotations)
+        position = np.flatnonzero(mine[rows[order // len(operators)]])
+        index, copy = np.divmod(order[position], len(operators))
+        views = Views(
+            images=images,
+            particle=rows[index],
+            primary=copy == 0,
+            position=position,
+            count=len(order),
+            rotation=torch.from_numpy(rotations[order[position]]).float().to(device),
+            group=torch.from_numpy(particles.group[rows[index]]).long().to(device),
+            magnification=magnifications(particles),
+        )
+        halves.append(views)
+    return halves[0], halves[1]

@@ -1,0 +1,76 @@
+"""Batches on their way to the device: read ahead, pinned and copied while the previous one is computed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.data.images import BYTES_PER_PIXEL
+from relion_solvar.errors import SolvarError
+from relion_solvar.solver.views import ImageSource
+
+Result = TypeVar("Result")
+
+_LEAST_BATCH = 16
+_FREE_SHARE = 16  # one batch takes at most this fraction of the device's free memory
+
+
+class Feeder:
+    """An ImageSource for the solver's device, in front of any other."""
+
+    def __init__(self, source: ImageSource, device: torch.device, read_ahead: bool) -> None:
+        self.source, self.device, self._read_ahead = source, device, read_ahead
+        self._most_bytes = torch.cuda.mem_get_info(device)[0] // _FREE_SHARE if device.type == "cuda" else 1 << 40
+        self._halvings = 0
+
+    def batch_size(self, pixels: int) -> int:
+        size = min(self.source.batch_size(pixels), self._most_bytes // (BYTES_PER_PIXEL * pixels))
+        return max(size >> self._halvings, _LEAST_BATCH)
+
+    def stream(self, batches: Sequence[np.ndarray], pixels: int) -> Iterator[tuple[Tensor, Tensor]]:
+        stream = self.source.stream(batches, pixels)
+        if not self._read_ahead:
+            yield from stream
+            return
+        side = torch.cuda.Stream(self.device) if self.device.type == "cuda" else None
+
+        def load() -> tuple[Tensor, Tensor] | None:
+            batch = next(stream, None)
+            return batch if batch is None or side is None else self._upload(*batch, pixels, side)
+
+        with ThreadPoolExecutor(1) as reader:
+            ahead = reader.submit(load)
+            while (batch := ahead.result()) is not None:
+                if side is not None:
+                    main = torch.cuda.current_stream(self.device)
+                    main.wait_stream(side)
+                    for tensor in batch:
+                        tensor.record_stream(main)
+                ahead = reader.submit(load)
+                yield batch
+
+    def _upload(self, data: Tensor, rows: Tensor, pixels: int, side: torch.cuda.Stream) -> tuple[Tensor, Tensor]:
+        needed, rows = rows.unique(return_inverse=True)
+        with torch.cuda.stream(side):
+            pinned = torch.empty((len(needed), 3, pixels), dtype=data.dtype, pin_memory=True)
+            torch.index_select(data[:, :, :pixels], 0, needed, out=pinned)
+            return pinned.to(self.device, non_blocking=True), rows.pin_memory().to(self.device, non_blocking=True)
+
+    def retrying(self, work: Callable[[], Result], alone: bool = True) -> Result:
+        """Do `work`, which must be safe to repeat, with ever smaller batches while the device runs out of memory.
+
+        A process that is not `alone` cannot repeat its sums without the others, and gives up at once.
+        """
+        while True:
+            try:
+                return work()
+            except torch.OutOfMemoryError as error:
+                if not alone or self.batch_size(1) == _LEAST_BATCH:
+                    raise SolvarError(
+                        f"The GPU ({self.device}) ran out of memory. Lower --box or --rank, or free it, and Continue."
+                    ) from error
+            self._halvings += 1
+            torch.cuda.empty_cache()

@@ -1,0 +1,1 @@
+"""Spectra, shells, filters and resampling."""

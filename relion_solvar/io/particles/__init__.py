@@ -1,0 +1,1 @@
+"""What a particle STAR file means, and its stacks."""

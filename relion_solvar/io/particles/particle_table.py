@@ -1,0 +1,139 @@
+"""A particle STAR file that can be written back with new poses and otherwise the same text."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.io.atomic import atomic_path
+from relion_solvar.io.particles import dialects, labels
+from relion_solvar.io.particles.optics_table import OpticsLookup
+from relion_solvar.io.star.files import write_block
+from relion_solvar.io.star.parser import parse_star
+from relion_solvar.io.star.table import Table
+from relion_solvar.io.text_columns import batches, format_numbers
+
+_POSE_FORMAT = b"%.6f"
+_SAME_SHIFT = 0.01  # in the column's own unit
+
+
+@dataclass(frozen=True)
+class ParticleTable:
+    """Every table of the file. Rows are those of the table of particles."""
+
+    tables: tuple[Table, ...]
+    position: int  # of the particles in `tables`
+
+    def __len__(self) -> int:
+        return len(self.particles)
+
+    @property
+    def particles(self) -> Table:
+        return self.tables[self.position]
+
+    @cached_property
+    def lookup(self) -> OpticsLookup:
+        return OpticsLookup(self.particles, dialects.find_optics(self.tables))
+
+    def column(self, label: str) -> np.ndarray | None:
+        """(n,) object array of str, or None where there is no such column."""
+        return self.particles.text(label) if label in self.particles else None
+
+    def origin_angstrom(self) -> np.ndarray:
+        """(n, 2) x, y: from the columns that RELION would read, else from the other pair, else 0."""
+        for pair in self._origin_pairs():
+            if all(label in self.particles for label in pair):
+                return np.stack([self.particles.numbers(label) for label in pair], axis=1) * self._unit_angstrom(pair)
+        return np.zeros((len(self), 2))
+
+    def with_poses(
+        self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray, changed: np.ndarray | None = None
+    ) -> "ParticleTable":
+        """Put angles (n, 3) and origins (n, 2) into the rows where `changed` (n,) is true; by default into all.
+
+        The origin columns that RELION reads are added if needed, and any in the other unit are kept in step.
+        """
+        changed = np.ones(len(self), bool) if changed is None else np.asarray(changed, bool)
+        if (euler_degrees.shape, origin_angstrom.shape, changed.shape) != (
+            (len(self), 3),
+            (len(self), 2),
+            (len(self),),
+        ):
+            raise ValueError(f"expected poses for {len(self)} rows")
+        invalid = changed & ~(np.isfinite(euler_degrees).all(axis=1) & np.isfinite(origin_angstrom).all(axis=1))
+        if invalid.any():
+            message = "the refined pose is not finite. Run again with --refine_poses no, and report this with run.out."
+            raise self.particles.error(int(invalid.argmax()), message)
+
+        table = self.particles
+        for label, angles in zip(labels.ANGLES, euler_degrees.T, strict=True):
+            table = _with_numbers(table, label, angles, changed)
+        origin = np.where(changed[:, None], origin_angstrom, self.origin_angstrom())
+        native, other = self._origin_pairs()
+        for axis, label in enumerate(native):
+            if label in table or changed.any() or origin.any():
+                table = _with_numbers(table, label, (origin / self._unit_angstrom(native))[:, axis], changed)
+        for axis, label in enumerate(other):
+            if label in table:
+                shifts = (origin / self._unit_angstrom(other))[:, axis]
+                stale = np.abs(table.numbers(label) - shifts) > _SAME_SHIFT
+                table = _with_numbers(table, label, shifts, changed | stale)
+        return self._with_particles(table)
+
+    def with_halves(self, half: np.ndarray) -> "ParticleTable":
+        """Record each row's half (n,), 0 or 1, in rlnRandomSubset."""
+        text = np.array([b"1", b"2"])[half]
+        if labels.HALF not in self.particles:
+            return self._with_particles(self.particles.with_column(labels.HALF, text))
+        moved = self.particles.numbers(labels.HALF) != half + 1
+        return self._with_particles(self.particles.with_column(labels.HALF, text[moved], moved))
+
+    def write(self, path: Path, rows: np.ndarray | None = None) -> None:
+        """Write every table, whole or not at all. `rows` (indices in any order, or n booleans) selects particles.
+
+        A RELION 3.0 file stays one. It gets no version line, because RELION converts only files that have none.
+        """
+        has_optics = self.lookup.optics is not None
+        with atomic_path(path) as partial, open(partial, "wb") as file:
+            for table in self.tables:
+                name, chosen = table.name, np.arange(len(table))
+                if table is self.lookup.optics:
+                    name = "optics"
+                elif table is self.particles:
+                    name = "particles" if has_optics else name
+                    chosen = chosen if rows is None else chosen[rows]
+                text = ([column[chosen[batch]] for column in table.columns.values()] for batch in batches(len(chosen)))
+                spelt = [labels.relion_spelling(label) for label in table.columns]
+                is_loop = table.is_loop or table is self.particles
+                write_block(file, name, spelt, text, is_loop=is_loop, versioned=has_optics)
+
+    def _origin_pairs(self) -> tuple[tuple[str, str], tuple[str, str]]:
+        """The origin labels that RELION reads in this dialect, then the others."""
+        if self.lookup.optics is None:
+            return labels.ORIGIN_PIXELS, labels.ORIGIN_ANGSTROM
+        return labels.ORIGIN_ANGSTROM, labels.ORIGIN_PIXELS
+
+    def _unit_angstrom(self, pair: tuple[str, str]) -> np.ndarray | float:
+        return self.lookup.pixel_size_angstrom[:, None] if pair == labels.ORIGIN_PIXELS else 1.0
+
+    def _with_particles(self, table: Table) -> "ParticleTable":
+        return replace(self, tables=(*self.tables[: self.position], table, *self.tables[self.position + 1 :]))
+
+
+def read_table(path: Path) -> ParticleTable:
+    """Read a particle STAR file as text. Its values and its stacks are not checked."""
+    path = Path(path)
+    if path.suffix.lower() in (".mrc", ".mrcs"):
+        raise SolvarError(f"{path}: an MRC file, not a STAR file. Give the STAR file that lists these particles.")
+    tables = parse_star(path)
+    particles = dialects.find_particles(tables)
+    return ParticleTable(tables, [table is particles for table in tables].index(True))
+
+
+def _with_numbers(table: Table, label: str, values: np.ndarray, rows: np.ndarray) -> Table:
+    """Write `values` (n,) where `rows` (n,) is true, or everywhere if the column is new."""
+    if label not in table:
+        return table.with_column(label, format_numbers(values, _POSE_FORMAT))
+    return table.with_column(label, format_numbers(values[rows], _POSE_FORMAT), rows)

@@ -1,0 +1,69 @@
+"""The one stage that reads and checks a particle STAR file and its stacks' headers."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from relion_solvar.io.particles import dialects, labels
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.io.particles.half_sets import assign_halves
+from relion_solvar.io.particles.image_names import locate_images
+from relion_solvar.io.particles.locating import Locator
+from relion_solvar.io.particles.optics_groups import read_groups, stated_boxes
+from relion_solvar.io.particles.particle_table import ParticleTable, read_table
+from relion_solvar.io.particles.plausibility import plausibility_warnings
+
+
+@dataclass(frozen=True)
+class Input:
+    """A particle set that passed every check."""
+
+    particles: ParticleSet
+    table: ParticleTable  # the file's text, with the halves of `particles`
+    warnings: tuple[str, ...]
+
+
+def read_particles(
+    path: Path, *, seed: int = 0, project_dir: Path | None = None, check_stacks: bool = True, symmetric: bool = False
+) -> Input:
+    """Describe the particles of a STAR file, or refuse it with the row, the cause and the remedy.
+
+    `seed` fixes the half-sets where the file has none. `project_dir` (by default the working directory) is where
+    relative names are looked for first. Without `check_stacks` the stacks are opened only if the file states no box,
+    and the result is not fit for reading images. `symmetric` says that the poses were refined with a point group.
+    """
+    table = read_table(path)
+    rows, lookup = table.particles, table.lookup
+    dialects.check_kind(table.tables, rows, lookup.optics)
+
+    euler_degrees = np.stack([rows.numbers(label) for label in labels.ANGLES], axis=1)
+    origin_angstrom = table.origin_angstrom()
+    defocus_angstrom = np.stack([rows.numbers(label) for label in labels.DEFOCUS], axis=1)
+
+    def ctf_column(label: str, default: float) -> np.ndarray:
+        return rows.numbers(label) if label in rows else lookup.numbers(label, default).copy()
+
+    locator = Locator(Path(path), project_dir)
+    stated_box = stated_boxes(lookup)
+    places = locate_images(rows, stated_box, locator, check_stacks)
+    groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator)
+    half, warnings = assign_halves(rows, places.stack, places.image, seed)
+
+    particles = ParticleSet(
+        groups=groups,
+        group=group,
+        stacks=places.stacks,
+        stack=places.stack,
+        image=places.image,
+        euler_degrees=euler_degrees,
+        origin_angstrom=origin_angstrom,
+        defocus_angstrom=defocus_angstrom,
+        defocus_angle_degrees=rows.numbers(labels.DEFOCUS_ANGLE),
+        phase_shift_degrees=ctf_column("rlnPhaseShift", 0.0),
+        ctf_bfactor_angstrom2=ctf_column("rlnCtfBfactor", 0.0),
+        ctf_scale=ctf_column("rlnCtfScalefactor", 1.0),
+        half=half,
+    )
+    warnings += plausibility_warnings(particles, table, symmetric)
+    return Input(particles, table.with_halves(half), tuple(warnings))

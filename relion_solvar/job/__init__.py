@@ -1,1 +1,0 @@
-"""Options, RELION's protocol, checkpoints and the stages in order."""

@@ -1,0 +1,1 @@
+"""What the latents say: states, densities, paths, outliers and confounds."""

@@ -1,0 +1,1 @@
+"""Maps of states, their filters, and masks."""

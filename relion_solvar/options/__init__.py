@@ -1,0 +1,1 @@
+"""The flags: their declaration, parser, YAML file and manual."""

@@ -1,0 +1,134 @@
+"""The options of the main job, and those that all jobs share. The parser, YAML and docs/options.md derive from them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.options.flags import REQUIRED, flags_of, option, unknown_option
+
+MAX_PROCESSES = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommonOptions:
+    """What every External job takes. Values are converted and checked on construction, so text will do."""
+
+    o: Path = option(REQUIRED, "Output directory. RELION supplies it")
+    in_parts: Path = option(REQUIRED, "Particle STAR file: the GUI's Input particles")
+    j: int | None = option(
+        None, "CPU threads of each process; auto shares out all allowed cores", low=1, high=4096, unset="auto"
+    )
+    gpu: str = option(
+        "auto", "CUDA devices, one process each; auto takes the first, if any", bare="0", metavar="0|0:1:2:3|no|auto"
+    )
+    max_memory: float | None = option(
+        None, "GiB that the job may use on each machine; auto asks the machine and its cgroup", low=0.25, unset="auto"
+    )
+    scratch_dir: Path | None = option(None, "Fast local disk for the particle cache, instead of the output directory")
+    seed: int = option(0, "The same seed and threads give the same result", low=0, high=2**32 - 1)
+
+    def __post_init__(self) -> None:
+        for name, flag in flags_of(type(self)).items():
+            object.__setattr__(self, name, flag.read(getattr(self, name)))
+        object.__setattr__(self, "gpu", _read_gpu(self.gpu))
+
+    @classmethod
+    def resolve(cls, given: Mapping[str, Any]) -> tuple[Self, list[str]]:
+        """The options for what a user gave, and a note for the log on each default that had to give way."""
+        flags = flags_of(cls)
+        for name in given:
+            if name not in flags:
+                raise unknown_option(name, list(flags))
+        for name, flag in flags.items():
+            if flag.default is REQUIRED and name not in given:
+                raise SolvarError(f"--{name} is required. {flag.help}.")
+        return cls(**given), []
+
+    @property
+    def gpus(self) -> tuple[int, ...]:
+        """The devices named by --gpu."""
+        return () if self.gpu in ("auto", "no") else tuple(map(int, self.gpu.split(":")))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(CommonOptions):
+    """The main job."""
+
+    in_mask: Path | None = option(None, "Solvent mask, on any grid. Without one, it is made from the consensus map")
+    in_3dref: Path | None = option(None, "Reference map, on any grid: the starting mean, and a check of sign and frame")
+    rank: int | None = option(None, "Number of components", low=0, high=128, unset="auto")
+    states: int | None = option(None, "Number of states to reconstruct", low=1, high=999, unset="auto")
+    refine_poses: bool = option(True, "Refine angles and origins")
+    refine_contrast: bool = option(True, "Refine each particle's scale")
+    box: int | None = option(
+        None,
+        "Working box of the solver; auto is the smaller of the input's and 128. Maps are written at the input's box",
+        low=8,
+        high=2048,
+        unset="auto",
+    )
+    focus_mask: Path | None = option(None, "Look for variability only inside this mask")
+    sym: str = option("C1", "Point group, in RELION's names and orientation", metavar="GROUP")
+    invert_contrast: bool | None = option(None, "Whether protein is dark in the images", unset="auto")
+    objective: Literal["ml", "ls"] = option("ml", "Maximum likelihood or least squares")
+    optimiser: Literal["fisher", "adam"] = option(
+        "fisher", "Preconditioned passes, or the paper's Adam on mini-batches"
+    )
+    epochs: int | None = option(None, "Epochs of Adam; auto is the paper's schedule", low=1, high=10000, unset="auto")
+    projector: Literal["nearest", "trilinear", "nufft"] = option("trilinear", "Interpolation of Fourier slices")
+    kernel: Literal["auto", "torch", "numba", "triton"] = option(
+        "auto", "Implementation of the inner loops; auto is numba on a CPU and Triton on a GPU"
+    )
+    shortcuts: bool = option(True, "With no, every pass uses all particles, and the band goes on to Nyquist")
+    processes: int | None = option(
+        None,
+        "Processes to start on this machine; auto is one for each GPU named, or the tasks of torchrun or srun",
+        low=1,
+        high=MAX_PROCESSES,
+        unset="auto",
+    )
+    dry_run: bool = option(False, "Check the input, print the plan with its memory and disk, and stop")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.refine_poses and (obstacle := _obstacle_to_poses(self.objective, self.projector)):
+            raise SolvarError(f"--refine_poses yes cannot be combined with {obstacle}. Leave out one of the two.")
+        if self.epochs is not None and self.optimiser != "adam":
+            raise SolvarError("--epochs applies only to --optimiser adam. Add that, or leave out --epochs.")
+        if self.gpus and self.processes not in (None, len(self.gpus)):
+            raise SolvarError(
+                f"--gpu {self.gpu} starts one process for each device, not {self.processes}. Leave out --processes."
+            )
+
+    @classmethod
+    def resolve(cls, given: Mapping[str, Any]) -> tuple[Self, list[str]]:
+        flags = flags_of(cls)
+        method = (flags[name].read(given.get(name, flags[name].default)) for name in ("objective", "projector"))
+        obstacle = _obstacle_to_poses(*method)
+        if not obstacle or "refine_poses" in given:
+            return super().resolve(given)
+        options, notes = super().resolve({**given, "refine_poses": False})
+        return options, [*notes, f"Poses are not refined with {obstacle}."]
+
+
+def _obstacle_to_poses(objective: str, projector: str) -> str | None:
+    if objective == "ls":
+        return "--objective ls: poses are refined by their likelihood, which least squares does not have"
+    if projector == "nearest":
+        return "--projector nearest: its slices have no gradient with respect to the angles"
+    return None
+
+
+def _read_gpu(text: str) -> str:
+    words = {"auto": "auto", "no": "no", "false": "no", "none": "no", "yes": "0", "true": "0"}
+    if text.lower() in words:
+        return words[text.lower()]
+    devices = re.split(r"\s*[:,]\s*", text)
+    if len(devices) > MAX_PROCESSES or not all(re.fullmatch(r"[0-9]{1,3}", device) for device in devices):
+        raise SolvarError(f"--gpu takes a device (0), several (0:1:2:3), no or auto, not {text[:80]!r}.")
+    if len(set(map(int, devices))) < len(devices):
+        raise SolvarError(f"--gpu {text} names a device twice. Each GPU runs one process: name it once.")
+    return ":".join(str(int(device)) for device in devices)

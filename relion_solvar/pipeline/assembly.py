@@ -1,0 +1,132 @@
+"""From the solver's last state to the records that the job stores: the joined Fit, and each half's own model."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.data.images import density_unit
+from relion_solvar.fourier.resampling import resample_map, resample_mask
+from relion_solvar.fourier.volumes import fsc, mixed, resolved_shell
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.latents import outliers
+from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
+from relion_solvar.pipeline.consensus import StartingPoint
+from relion_solvar.pipeline.loading import LoadedImages
+from relion_solvar.results.records import Fit, HalfRecord
+from relion_solvar.solver import join
+from relion_solvar.solver.collective import gather_rows, to_array
+from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.priors import improve_prior_factor
+from relion_solvar.solver.rank import support
+from relion_solvar.solver.schedule import SolverState, pruned
+from relion_solvar.solver.sweeps import prior_factor_for
+from relion_solvar.tuning import TUNING
+
+
+def assemble(
+    start: StartingPoint, state: SolverState, particles: ParticleSet, images: LoadedImages, symmetry: str
+) -> tuple[Fit, tuple[HalfRecord, HalfRecord]]:
+    problem, rank, optics = start.problem, state.model.ranks[0], particles.reference
+    volumes = join.joint_volumes(problem, state.model)
+    components, axes, rows = _joined(problem, state.model, volumes, len(particles))
+    turn = torch.block_diag(axes.new_ones((1, 1)), axes, torch.eye(state.model.rank - rank, device=axes.device))
+    model = state.model.with_halves(half.transformed(turn, turn.T) for half in state.model.halves)
+
+    unit, used = start.sign * density_unit(particles, images.deviations), images.used
+    variance_unit = unit**2 * optics.box**3
+    components = resample_map(components, problem.box) * unit
+    agreement, evidence, supported = np.zeros(0), np.zeros(0), np.zeros(0, bool)
+    if rank:
+        found = support(problem, model)
+        agreement, evidence = found.agreement[:rank], found.evidence[:rank]
+        supported = found.supported[:rank]
+        if problem.settings.rank is None and not supported.all():  # the last passes can leave one redundant
+            return assemble(start, pruned(replace(state, model=model), found), particles, images, symmetry)
+    curves = _component_fsc(problem, model)
+    disagreement = (model.halves[0].volumes - model.halves[1].volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
+
+    score = np.zeros(len(particles))
+    score[used] = outliers.outlier_scores(rows["misfit"][used], particles.group[used])
+    width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
+    rotations = turned(
+        torch.from_numpy(rotations_from_euler(particles.euler_degrees)), torch.tensor(rows["turn"]).double()
+    )
+    moved = problem.settings.refine_poses & used[:, None]
+    fit = Fit(
+        box=optics.box,
+        pixel_size_angstrom=optics.pixel_size_angstrom,
+        symmetry=symmetry.strip().upper(),
+        sign=start.sign,
+        mean=to_array(resample_map(volumes[0], problem.box) * unit),
+        components=to_array(components),
+        mask=to_array(problem.regions[0]),
+        eigenvalues=to_array(components.double().square().mean((1, 2, 3))) * optics.box**3,
+        component_fsc=to_array(curves),
+        component_resolution_angstrom=np.array([optics.width_angstrom / max(resolved_shell(c), 1) for c in curves]),
+        agreement=agreement,
+        evidence=evidence,
+        supported=supported,
+        noise_eigenvalues=to_array(disagreement.double()) * variance_unit,
+        dropped=tuple(replace(each, eigenvalue=each.eigenvalue * variance_unit) for each in state.dropped),
+        noise_spectra=_on_map_shells(to_array(model.noise), particles, problem.box) * images.deviations[:, None] ** 2,
+        history=tuple(replace(each, shift_error=each.shift_error * optics.width_angstrom) for each in state.history),
+        used=used,
+        latents=rows["latents"],
+        latent_covariance=np.where(used[:, None, None], rows["covariance"], np.eye(rank, dtype=np.float32)),
+        contrast=rows["contrast"],
+        euler_degrees=np.where(moved, euler_from_rotations(rotations.numpy()), particles.euler_degrees),
+        origin_angstrom=particles.origin_angstrom + rows["shift"] * width,
+        angle_change_degrees=np.degrees(np.linalg.norm(rows["turn"], axis=1)),
+        shift_change_angstrom=np.linalg.norm(rows["shift"] * width, axis=1),
+        outlier_score=score,
+        outlier=~used | (score > TUNING.outlier_threshold),
+    )
+    return fit, (_half_record(problem, model, 0), _half_record(problem, model, 1))
+
+
+def _on_map_shells(spectra: np.ndarray, particles: ParticleSet, box: int) -> np.ndarray:
+    """(groups, box // 2) from spectra over each group's own shells, which are spaced by its own width."""
+    shells, own = np.arange(box // 2) / particles.reference.width_angstrom, np.arange(spectra.shape[1])
+    pairs = zip(particles.groups, spectra, strict=True)
+    return np.stack([np.interp(shells * group.width_angstrom, own, spectrum) for group, spectrum in pairs])
+
+
+def _joined(
+    problem: Problem, model: Model, volumes: Tensor, count: int
+) -> tuple[Tensor, Tensor, dict[str, np.ndarray]]:
+    """The principal components (r, b, b, b), their axes (r, r), and what they say of each of `count` rows."""
+    problem, model = join.primary(problem, model)
+    rank, block = model.ranks[0], slice(1, 1 + model.ranks[0])
+    observations = join.observed(problem, model, volumes, (0, 1), model.band)
+    prior_factor = prior_factor_for(model.halves[0], observations)
+    for _ in range(2):
+        prior_factor = improve_prior_factor(observations, prior_factor, model.ranks, problem.settings)
+    components = mixed(volumes[block], prior_factor[block, block])
+    axes = join.principal_axes(components)
+    latents = join.Latents.of(observations, prior_factor, rank).turned(axes)
+    coarse = join.observed(problem, model, volumes, (0, 1), min(TUNING.coarse_band, model.band // 2))
+    columns = {
+        "latents": latents.mean,
+        "covariance": latents.covariance,
+        "contrast": latents.contrast,
+        "misfit": outliers.misfit_measures(observations, coarse, prior_factor),
+        "shift": torch.cat([half.poses.shift for half in model.halves]),
+        "turn": torch.cat([half.poses.turn for half in model.halves]),
+    }
+    index = problem.halves[0].tensor(np.concatenate([views.particle for views in problem.halves]))
+    return mixed(components, axes), axes, {name: to_array(gather_rows(v, index, count)) for name, v in columns.items()}
+
+
+def _component_fsc(problem: Problem, model: Model) -> Tensor:
+    """(r, b // 2) between the halves' unfiltered estimates. 0 beyond the band."""
+    mask = resample_mask(problem.regions[0], model.box)
+    curves = fsc(*(half.estimate[1 : 1 + model.ranks[0]] * mask for half in model.halves))[:, : model.band + 1]
+    return torch.nn.functional.pad(curves, (0, problem.full_band - model.band))
+
+
+def _half_record(problem: Problem, model: Model, index: int) -> HalfRecord:
+    half, views, own = model.halves[index], problem.halves[index], join.own_latents(problem, model, index)
+    rows = half.poses.shift, half.poses.turn, own.contrast, own.mean, own.covariance
+    return HalfRecord(to_array(half.volumes[1:]), *(to_array(views.gathered(values)) for values in rows))

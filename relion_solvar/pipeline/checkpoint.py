@@ -1,0 +1,140 @@
+"""The solver's state on disk, and the fingerprint that says whether stored work belongs to this run."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.options.main_job import Options
+from relion_solvar.pipeline.preparation import CheckedInput
+from relion_solvar.results import stored
+from relion_solvar.runner.context import Job
+from relion_solvar.solver.collective import sum_over_processes, to_array
+from relion_solvar.solver.history import Candidate, PassSummary
+from relion_solvar.solver.model import HalfModel, Model, Prior, Problem
+from relion_solvar.solver.schedule import SolverState, Step
+from relion_solvar.solver.views import Poses, Views
+
+_FITTED_OPTIONS = (
+    "rank", "refine_poses", "refine_contrast", "invert_contrast", "objective", "optimiser", "epochs", "projector",
+    "shortcuts", "seed",
+)  # fmt: skip
+_FITTED_FILES = ("in_parts", "in_mask", "in_3dref", "focus_mask")
+_WORK_PER_SAVE = 30  # a checkpoint is written once the work since the last has taken this many times as long
+
+
+@dataclass(frozen=True)
+class StoredHalf:
+    """A HalfModel, with the views of all processes."""
+
+    volumes: np.ndarray
+    estimate: np.ndarray
+    uncertainty: np.ndarray
+    coefficients: np.ndarray
+    shift: np.ndarray
+    turn: np.ndarray
+    prior: tuple[np.ndarray, ...]  # the fields of Prior, in order
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A SolverState."""
+
+    fingerprint: str
+    halves: tuple[StoredHalf, ...]
+    ranks: tuple[int, ...]
+    noise: np.ndarray
+    band: int
+    searching: bool
+    plan: tuple[Step, ...]
+    stride: int
+    history: tuple[PassSummary, ...]
+    dropped: tuple[Candidate, ...]
+    moments: tuple[np.ndarray, ...]
+
+
+def fingerprint_of(options: Options, checked: CheckedInput) -> str:
+    """Changes with every option and file that the fit depends on. Stacks count by their size and time."""
+    settings = [checked.box, options.sym.strip().upper(), *(getattr(options, name) for name in _FITTED_OPTIONS)]
+    digest = hashlib.sha256(repr(settings).encode())
+    try:
+        for name in _FITTED_FILES:
+            if path := getattr(options, name):
+                with open(path, "rb") as file:
+                    digest.update(name.encode() + hashlib.file_digest(file, "sha256").digest())
+        for status in (stack.path.stat() for stack in checked.particles.stacks):
+            digest.update(repr((status.st_size, status.st_mtime_ns)).encode())
+    except OSError as error:
+        raise SolvarError(
+            f"{error.filename}: can no longer be read ({error.strerror}). Restore it, then continue the job."
+        ) from error
+    for group in checked.particles.groups:
+        digest.update(b"" if group.mtf is None else group.mtf.tobytes())
+    return digest.hexdigest()
+
+
+class Checkpointer:
+    """Every process calls it after each step; the writer's clock decides, and the writer writes."""
+
+    def __init__(self, path: Path, fingerprint: str, problem: Problem, job: Job) -> None:
+        self._path, self._fingerprint, self._problem, self._job = path, fingerprint, problem, job
+        self._due = 0.0
+
+    def offer(self, state: SolverState) -> None:
+        started = time.monotonic()
+        if sum_over_processes(torch.tensor([float(self._job.is_writer and started >= self._due)])).item():
+            record = _record(state, self._problem.thinned(state.stride), self._fingerprint)
+            if self._job.is_writer:
+                stored.save(self._path, record)
+            self._due = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - started)
+
+
+def _record(state: SolverState, problem: Problem, fingerprint: str) -> Checkpoint:
+    def stored_half(half: HalfModel, views: Views) -> StoredHalf:
+        own = half.coefficients, half.poses.shift, half.poses.turn
+        coefficients, shift, turn = (to_array(views.gathered(values)) for values in own)
+        volumes, estimate, uncertainty = map(to_array, (half.volumes, half.estimate, half.uncertainty))
+        prior = tuple(map(to_array, vars(half.prior).values()))
+        return StoredHalf(volumes, estimate, uncertainty, coefficients, shift, turn, prior)
+
+    model = state.model
+    return Checkpoint(
+        fingerprint=fingerprint,
+        halves=tuple(map(stored_half, model.halves, problem.halves)),
+        ranks=model.ranks,
+        noise=to_array(model.noise),
+        band=model.band,
+        searching=model.searching,
+        plan=state.plan,
+        stride=state.stride,
+        history=state.history,
+        dropped=state.dropped,
+        moments=tuple(map(to_array, state.moments)),
+    )
+
+
+def restored(record: Checkpoint, problem: Problem) -> SolverState:
+    """This process's part of a stored state, however many processes wrote it."""
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.tensor(array, device=problem.mask.device)
+
+    def half_model(half: StoredHalf, views: Views) -> HalfModel:
+        coefficients, shift, turn = (
+            tensor(rows[views.position]) for rows in (half.coefficients, half.shift, half.turn)
+        )
+        volumes, estimate, uncertainty = map(tensor, (half.volumes, half.estimate, half.uncertainty))
+        return HalfModel(
+            volumes, estimate, uncertainty, coefficients, Poses(shift, turn), Prior(*map(tensor, half.prior))
+        )
+
+    first, second = map(half_model, record.halves, problem.thinned(record.stride).halves)
+    model = Model((first, second), record.ranks, tensor(record.noise), record.band, record.searching)
+    return SolverState(
+        model, record.plan, record.stride, record.history, record.dropped, tuple(map(tensor, record.moments))
+    )

@@ -1,0 +1,54 @@
+"""Reading every image once, into the cache that the plan chose."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from relion_solvar.data.cache import DiskCache, MemoryCache
+from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader, group_deviations
+from relion_solvar.data.sharding import own_rows
+from relion_solvar.data.streaming import Feeder
+from relion_solvar.options.main_job import Options
+from relion_solvar.pipeline.preparation import CheckedInput, check_count
+from relion_solvar.runner.context import Job
+from relion_solvar.solver.collective import sum_over_processes
+
+_CHUNK_BYTES = 1 << 25
+
+
+@dataclass(frozen=True)
+class LoadedImages:
+    feeder: Feeder
+    deviations: np.ndarray  # (groups,) see ImageReader
+    used: np.ndarray  # (n,) bool: the rows whose image is fit to use
+
+
+def load_images(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> LoadedImages:
+    particles, rows = checked.particles, own_rows(checked.particles, job.process, job.processes)
+    deviations = group_deviations(particles)
+    reader = ImageReader(particles, deviations, checked.box // 2 - 1)
+    cache: MemoryCache | DiskCache
+    if checked.plan.cache == "disk":
+        cache = DiskCache(rows, reader.pixels, options.scratch_dir or job.directory)
+        job.at_exit(cache.close)
+    else:
+        cache = MemoryCache(rows, reader.pixels, device if checked.plan.cache == "device" else torch.device("cpu"))
+
+    usable = np.zeros(len(particles), np.float32)
+    rows = rows[np.lexsort((particles.image[rows], particles.stack[rows]))]  # as they lie in the stacks
+    step = max(_CHUNK_BYTES // (BYTES_PER_PIXEL * reader.pixels), 1)
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        data, usable[part] = reader.read(part)
+        cache.put(part, data)
+        job.progress((start + len(part)) / len(rows))
+
+    used = sum_over_processes(torch.from_numpy(usable)).numpy() > 0
+    if not used.all():
+        job.warn(
+            f"Images that are constant, or hold NaN, infinite or extreme values: {(~used).sum():,}, the first in row "
+            f"{used.argmin() + 1}. They are left out of the fit and flagged as outliers; their rows stay in the output."
+        )
+    check_count(options, particles.half[used])
+    return LoadedImages(Feeder(cache, device, read_ahead=checked.plan.cache != "device"), deviations, used)

@@ -1,0 +1,104 @@
+"""The model of a job: that of an earlier run if it still holds, or one fitted now and stored."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from relion_solvar.data.streaming import Feeder
+from relion_solvar.io.particles.stacks import stack_checksums
+from relion_solvar.options.main_job import Options
+from relion_solvar.pipeline import fitting
+from relion_solvar.pipeline.assembly import assemble
+from relion_solvar.pipeline.checkpoint import Checkpoint, fingerprint_of
+from relion_solvar.pipeline.consensus import starting_point
+from relion_solvar.pipeline.loading import load_images
+from relion_solvar.pipeline.preparation import CheckedInput
+from relion_solvar.results import names, outputs, stored
+from relion_solvar.results.records import Fit, Halves
+from relion_solvar.runner.context import Job
+from relion_solvar.solver.collective import sum_over_processes
+
+Work = TypeVar("Work", Checkpoint, Halves)
+
+
+@dataclass
+class StoredModel:
+    fit: Fit
+    halves: Halves
+    cached: Feeder | None = None  # the images at the working box, if they were read in this run and are still held
+
+
+def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> StoredModel:
+    """The model of an earlier run with the same input and options; otherwise one fitted now, or finished now."""
+    fingerprint, directory = fingerprint_of(options, checked), job.directory
+    halves = _earlier(directory / names.HALVES, Halves, fingerprint, job) if (directory / names.FIT).exists() else None
+    resumed = None if halves else _earlier(directory / names.CHECKPOINT, Checkpoint, fingerprint, job)
+    fit = stored.load(directory / names.FIT, Fit) if halves else None
+    sum_over_processes(torch.zeros(1))  # every process has read what it needs
+    if job.is_writer:
+        stale = (names.CHECKPOINT,) if halves else (names.HALVES, names.FIT, *(names.CHECKPOINT,) * (resumed is None))
+        outputs.clear(directory, stale + names.RESULTS)
+    if halves and fit:
+        job.say("The model of the earlier run is kept: the input and the solver's options are the same.")
+        for warning in halves.warnings:
+            job.warn(warning)
+        return StoredModel(fit, halves)
+    if resumed:
+        job.say(f"Resuming after pass {len(resumed.history)} of the earlier run.")
+    return _fit(checked, options, job, device, resumed, fingerprint)
+
+
+def _earlier(path: Path, kind: type[Work], fingerprint: str, job: Job) -> Work | None:
+    if not path.exists():
+        return None
+    work = stored.load(path, kind)
+    if work.fingerprint != fingerprint:
+        job.say("The input or the solver's options have changed since the earlier run, so the model is fitted anew.")
+    return work if work.fingerprint == fingerprint else None
+
+
+def _fit(
+    checked: CheckedInput,
+    options: Options,
+    job: Job,
+    device: torch.device,
+    resumed: Checkpoint | None,
+    fingerprint: str,
+) -> StoredModel:
+    particles, known = checked.particles, len(job.warnings)
+    with job.stage("Reading the images"):
+        images = load_images(checked, options, job, device)
+    with job.stage("Reconstructing the consensus"):
+        start = fitting.with_retries(
+            partial(starting_point, checked, images, options, job, device), images, job, "the consensus"
+        )
+    with job.stage("Fitting the model"):
+        state = fitting.solve(start.problem, start.means, resumed, fingerprint, images, job)
+    with job.stage("Joining the halves"):
+        work = partial(assemble, start, state, particles, images, options.sym)
+        fit, half_records = fitting.with_retries(work, images, job, "joining the halves")
+        for values in (value for record in (fit, *half_records) for value in vars(record).values()):
+            if isinstance(values, np.ndarray):
+                fitting.require_finite(torch.from_numpy(values), "joining the halves")
+        halves = Halves(
+            fingerprint=fingerprint,
+            input_directory=str(options.in_parts.parent),
+            stack_checksums=stack_checksums(particles),
+            input_euler_degrees=particles.euler_degrees,
+            input_origin_angstrom=particles.origin_angstrom,
+            deviations=images.deviations,
+            noise=state.model.noise.cpu().numpy(),
+            band=state.model.band,
+            mask=start.problem.mask.cpu().numpy(),
+            halves=half_records,
+            warnings=tuple(job.warnings[known:]),
+        )
+        if job.is_writer:
+            stored.save(job.directory / names.FIT, fit)
+            stored.save(job.directory / names.HALVES, halves)  # last: it vouches for the other
+            outputs.clear(job.directory, (names.CHECKPOINT,))
+    return StoredModel(fit, halves, images.feeder)

@@ -1,0 +1,1 @@
+"""A job directory: its names and records, written and opened again."""

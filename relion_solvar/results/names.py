@@ -1,0 +1,66 @@
+"""The name of every file in a job directory. Other programs rely on these."""
+
+DATA = "run_data.star"
+CLEANED = "run_data_cleaned.star"
+MODEL_STAR = "run_model.star"
+LATENTS_STAR = "latents.star"
+LATENTS_CSV = "latents.csv"
+CONSENSUS = "run_class001.mrc"
+VARIANCE = "variance.mrc"
+MASK = "mask.mrc"
+OPTIONS = "options.yaml"
+PDF = "logfile.pdf"
+PAGE = "report.html"
+SUCCESS = "RELION_JOB_EXIT_SUCCESS"
+
+FIT = "model/fit.npz"
+HALVES = "model/halves.npz"
+STATES = "model/states.npz"
+CHECKPOINT = "model/checkpoint.npz"
+
+SELECTED = "particles.star"
+ORIGIN = "origin.npz"
+
+TRAJECTORY_STAR = "trajectory.star"
+TRAJECTORY_SCRIPT = "trajectory.cxc"
+TRAJECTORY_GIF = "trajectory.gif"
+FRAMES = "frames/frame[0-9][0-9][0-9].mrc"
+
+# As glob patterns: what a run writes after its model is fitted, and so what the next run removes first.
+STATE_FILES = (
+    "states/run_state[0-9][0-9][0-9].mrc",
+    "states/run_state[0-9][0-9][0-9].star",
+    "states/run_half[12]_state[0-9][0-9][0-9]_unfil.mrc",
+)
+RESULTS = (
+    *(DATA, CLEANED, MODEL_STAR, LATENTS_STAR, LATENTS_CSV, CONSENSUS, VARIANCE, MASK, PDF, PAGE, STATES),
+    "run_half[12]_class001_unfil.mrc",
+    "components/component[0-9][0-9][0-9].mrc",
+    *STATE_FILES,
+)
+
+
+def consensus_half(half: int) -> str:
+    """`half` is 1 or 2."""
+    return f"run_half{half}_class001_unfil.mrc"
+
+
+def component(number: int) -> str:
+    """`number` counts from 1, as do those of frames and states."""
+    return f"components/component{number:03d}.mrc"
+
+
+def frame(number: int) -> str:
+    return f"frames/frame{number:03d}.mrc"
+
+
+def state_map(number: int) -> str:
+    return f"states/run_state{number:03d}.mrc"
+
+
+def state_half(number: int, half: int) -> str:
+    return f"states/run_half{half}_state{number:03d}_unfil.mrc"
+
+
+def state_particles(number: int) -> str:
+    return f"states/run_state{number:03d}.star"

@@ -1,0 +1,69 @@
+"""The tables and the maps that come straight from the stored results, and the clearing of an earlier run's."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from relion_solvar.fourier.resampling import resample_map, resample_mask
+from relion_solvar.io.csv import write_csv
+from relion_solvar.io.maps import write_map
+from relion_solvar.io.particles.particle_table import ParticleTable
+from relion_solvar.io.star.files import write_particle_columns, write_tables
+from relion_solvar.results import names, stored
+from relion_solvar.results.nodes import Node, NodeKind
+from relion_solvar.results.records import Fit, States
+from relion_solvar.results.tables import latent_table, model_tables
+
+
+def clear(directory: Path, patterns: tuple[str, ...]) -> None:
+    """Remove the files of these names and the folders that they leave empty, but nothing that a user put there."""
+    for pattern in patterns:
+        for path in directory.glob(pattern):
+            path.unlink()
+    for folder in {(directory / pattern).parent for pattern in patterns} - {directory}:
+        with suppress(OSError):  # it is absent, or not empty
+            folder.rmdir()
+
+
+def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: States, refined: bool) -> list[Node]:
+    table = table.with_poses(fit.euler_degrees, fit.origin_angstrom, fit.used & refined)
+    table.write(directory / names.DATA)
+    table.write(directory / names.CLEANED, ~fit.outlier)
+    nodes = [Node(directory / name, NodeKind.PARTICLES) for name in (names.DATA, names.CLEANED)]
+    return nodes + write_state_particles(directory, table, states.labels, len(states.centres))
+
+
+def write_state_particles(directory: Path, table: ParticleTable, labels: np.ndarray, count: int) -> list[Node]:
+    """The rows with each label (n,) from 0, if there are any."""
+    nodes = []
+    for state in np.unique(labels[(labels >= 0) & (labels < count)]):
+        nodes.append(Node(directory / names.state_particles(state + 1), NodeKind.PARTICLES))
+        table.write(nodes[-1].path, labels == state)
+    return nodes
+
+
+def write_model(directory: Path, table: ParticleTable, fit: Fit, states: States) -> None:
+    stored.save(directory / names.STATES, states)
+    latents = latent_table(fit, states, table)
+    write_particle_columns(directory / names.LATENTS_STAR, "latents", latents)
+    write_csv(directory / names.LATENTS_CSV, latents)
+    write_tables(directory / names.MODEL_STAR, model_tables(fit, states))
+
+
+def write_volumes(directory: Path, fit: Fit, mask: np.ndarray) -> list[Node]:
+    """The components, the variance and the `mask`, which may be on any box."""
+    variance, nodes = np.zeros((fit.box,) * 3, np.float32), []
+    for number, component in enumerate(fit.components, 1):
+        volume = resample_map(torch.from_numpy(component), fit.box).numpy()
+        variance += volume**2
+        nodes.append(Node(directory / names.component(number), NodeKind.MAP))
+        write_map(nodes[-1].path, volume, fit.pixel_size_angstrom)
+    write_map(directory / names.VARIANCE, variance, fit.pixel_size_angstrom)
+    write_map(
+        directory / names.MASK,
+        resample_mask(torch.from_numpy(mask), fit.box).numpy().clip(0, 1),
+        fit.pixel_size_angstrom,
+    )
+    return [*nodes, Node(directory / names.VARIANCE, NodeKind.MAP), Node(directory / names.MASK, NodeKind.MASK)]

@@ -1,0 +1,96 @@
+"""What a finished job stores for reports, follow-up jobs and the Python interface.
+
+n: rows of the input. r: rank. b: working box. K: states. Shell s lies at s / (box * pixel size) in 1/A.
+Latents are in standard deviations: the map at latent z is `mean + sum(z[j] * components[j])`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from relion_solvar.solver.history import Candidate, PassSummary
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The joined model, each particle's place in it, and the evidence for it."""
+
+    box: int  # of the input and of every written map
+    pixel_size_angstrom: float
+    symmetry: str
+    sign: int  # -1 where the images' contrast is inverted
+
+    mean: np.ndarray  # (b, b, b) [z, y, x], density as in the written maps
+    components: np.ndarray  # (r, b, b, b) orthogonal, largest variance first
+    mask: np.ndarray  # (b, b, b) where the components may be non-zero
+    eigenvalues: np.ndarray  # (r,) squared norm of each component at the input's box
+    component_fsc: np.ndarray  # (r, b // 2) between the halves
+    component_resolution_angstrom: np.ndarray  # (r,) at FSC 0.143
+    agreement: np.ndarray  # (r,) correlation between the halves' versions of each component
+    evidence: np.ndarray  # (r,) standard errors by which each raises the other half's likelihood
+    supported: np.ndarray  # (r,) bool: passed the tests in solver/rank.py. Only --rank can keep one that did not
+    noise_eigenvalues: np.ndarray  # (r,) the part of each eigenvalue on which the halves disagree
+    dropped: tuple[Candidate, ...]
+    noise_spectra: np.ndarray  # (optics groups, shells) noise variance per pixel, as if white
+    history: tuple[PassSummary, ...]
+
+    used: np.ndarray  # (n,) bool: False for unreadable images, whose latents are 0
+    latents: np.ndarray  # (n, r) posterior means
+    latent_covariance: np.ndarray  # (n, r, r) posterior covariances, under a unit normal prior
+    contrast: np.ndarray  # (n,)
+    euler_degrees: np.ndarray  # (n, 3) refined
+    origin_angstrom: np.ndarray  # (n, 2) refined
+    angle_change_degrees: np.ndarray  # (n,) from the input
+    shift_change_angstrom: np.ndarray  # (n,) from the input
+    outlier_score: np.ndarray  # (n,) robust standard deviations; large is bad
+    outlier: np.ndarray  # (n,) bool; True also where not `used`
+
+    @property
+    def rank(self) -> int:
+        return len(self.components)
+
+
+@dataclass(frozen=True)
+class States:
+    """The states, and the quality of their maps."""
+
+    centres: np.ndarray  # (K, r) latent points
+    labels: np.ndarray  # (n,) each row's state, from 0
+    distinct: bool  # separate classes, as opposed to samples of a continuum
+    umap: np.ndarray  # (n, 2)
+    fsc: np.ndarray  # (K, box // 2) between each state's half-maps, masked
+    resolution_angstrom: np.ndarray  # (K,) at FSC 0.143
+    consensus_fsc: np.ndarray  # (box // 2,)
+    consensus_resolution_angstrom: float
+
+
+@dataclass(frozen=True)
+class HalfRecord:
+    """One half's own model, of its m views: each usable particle, once for each symmetry copy.
+
+    q is r, plus the components outside a focus mask. The first r axes are those of the Fit.
+    """
+
+    components: np.ndarray  # (q, c, c, c) in the solver's units, on a box c <= b
+    shift_box_widths: np.ndarray  # (m, 2) from the input's pose
+    turn_radians: np.ndarray  # (m, 3) from the input's pose, about the map's axes
+    contrast: np.ndarray  # (m,)
+    latents: np.ndarray  # (m, q)
+    latent_covariance: np.ndarray  # (m, q, q)
+
+
+@dataclass(frozen=True)
+class Halves:
+    """All that is needed, beside the images, to make half-maps of any state."""
+
+    fingerprint: str  # of the input and the options that were fitted
+    input_directory: str  # of the input STAR file, as it was given
+    stack_checksums: np.ndarray  # (stacks,) see io/particles/stacks.py
+    input_euler_degrees: np.ndarray  # (n, 3)
+    input_origin_angstrom: np.ndarray  # (n, 2)
+    deviations: np.ndarray  # (optics groups,) by which images are divided
+    noise: np.ndarray  # (optics groups, shells) of the divided images
+    band: int  # last shell of the components
+    mask: np.ndarray  # (b, b, b) of the whole molecule
+    halves: tuple[HalfRecord, HalfRecord]
+    warnings: tuple[str, ...]  # given while fitting

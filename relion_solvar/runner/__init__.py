@@ -1,0 +1,1 @@
+"""RELION's protocol, the supervisor and its workers. Imports no numerical library."""

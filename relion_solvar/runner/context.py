@@ -1,0 +1,105 @@
+"""What a running job knows about its surroundings, and how it talks to its log."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from relion_solvar.runner.resources import available_memory_bytes
+
+PROGRESS_INTERVAL_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Rendezvous:
+    """Where the processes of one job meet for torch.distributed."""
+
+    host: str
+    port: int
+    listener_fd: int | None = None  # in the writer: the socket, already bound
+
+
+@dataclass
+class Job:
+    """One process's view of a job. Only process 0, the writer, prints and writes results."""
+
+    directory: Path
+    threads: int = 1
+    memory_bytes: int = field(default_factory=available_memory_bytes)  # this process's share
+    process: int = 0
+    processes: int = 1
+    local_process: int = 0  # among those on this machine
+    gpu: int | Literal["auto"] | None = None
+    rendezvous: Rendezvous | None = None
+    poll: Callable[[], None] | None = None  # called at each stage and step, and may raise to end the job
+    clock: Callable[[], float] = time.monotonic
+    warnings: list[str] = field(default_factory=list)
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._callbacks: list[Callable[[], object]] = []
+        self._stage_started = self._last_progress = self.clock()
+
+    @property
+    def is_writer(self) -> bool:
+        return self.process == 0
+
+    def say(self, text: str) -> None:
+        if self.is_writer:
+            print(text, flush=True)
+
+    def warn(self, text: str) -> None:
+        """Tell the user once, and keep the text for the reports."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.say(f"WARNING: {text}")
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Announce and time a stage. The times of stages that share a name add up."""
+        if self.poll:
+            self.poll()
+        self.say(f"== {name}")
+        outer = self._stage_started
+        started = self._stage_started = self._last_progress = self.clock()
+        try:
+            yield
+        finally:
+            self._stage_started = outer
+        seconds = self.clock() - started
+        self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
+        self.say(f"   took {duration(seconds)}")
+
+    def progress(self, fraction: float) -> None:
+        """Report the share of the current stage that is done. Long stages print less and less often."""
+        if self.poll:
+            self.poll()
+        now = self.clock()
+        elapsed = now - self._stage_started
+        if 0 < fraction < 1 and now - self._last_progress >= max(PROGRESS_INTERVAL_SECONDS, elapsed / 20):
+            self._last_progress = now
+            self.say(f"   {int(100 * fraction):2d}%, about {duration(elapsed * (1 - fraction) / fraction)} left")
+
+    def at_exit(self, callback: Callable[[], object]) -> None:
+        """Have `callback` run however the job ends. After an abort or a signal it runs in another thread."""
+        self._callbacks.append(callback)
+
+    def close(self) -> None:
+        """Run the exit callbacks once, latest first."""
+        while self._callbacks:
+            try:
+                self._callbacks.pop()()
+            except Exception as error:
+                self.warn(f"Cleaning up failed: {error}")
+
+
+def duration(seconds: float) -> str:
+    if seconds < 10:
+        return f"{seconds:.1f} s"
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    if seconds < 7200:
+        return f"{seconds / 60:.1f} min"
+    return f"{seconds / 3600:.1f} h"

@@ -1,0 +1,69 @@
+"""What a user is told when a job ends early."""
+
+import errno
+import signal
+import sys
+import traceback
+from contextlib import suppress
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.runner.protocol import Aborted, Exit
+
+_MEMORY_ADVICE = "Give a lower --max_memory or a smaller --box, or ask the queue for more memory."
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+
+
+def explain(error: BaseException) -> str:
+    """The cause and the remedy. Only an error that we did not foresee comes with its traceback."""
+    if isinstance(error, SolvarError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"No room to write {error.filename or 'a file'}: {error.strerror}. "
+            "Free some space, or give a --scratch_dir on another disk, then Continue."
+        )
+    if type(error).__name__ == "OutOfMemoryError":
+        return "The GPU ran out of memory. Give a smaller --box or --rank, or use a GPU that no other job is on."
+    is_torch_allocation = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+    if isinstance(error, MemoryError) or is_torch_allocation or getattr(error, "errno", None) == errno.ENOMEM:
+        return f"Out of memory. {_MEMORY_ADVICE}"
+    if isinstance(error, ImportError):
+        return f"A library cannot be loaded by {sys.executable}: {error}. Install relion_solvar again, with pip."
+    trace = "".join(traceback.format_exception(error))
+    return f"Unexpected {type(error).__name__}. Please report it, with this log and the command.\n{trace}".rstrip()
+
+
+def report(error: BaseException) -> None:
+    """An abort is no error, so it stays out of run.err, which the GUI shows in red."""
+    with suppress(OSError):
+        if Exit.after(error) is Exit.ABORTED:
+            print(error, flush=True)
+        else:
+            print(f"ERROR: {explain(error)}", file=sys.stderr, flush=True)
+
+
+def stop_signals() -> tuple[signal.Signals, ...]:
+    """Those by which terminals and queues end a job. Under nohup, a hang-up is not one of them."""
+    return _STOP_SIGNALS if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else (*_STOP_SIGNALS, signal.SIGHUP)
+
+
+def signalled(number: int) -> SolvarError:
+    if number == signal.SIGINT:
+        return Aborted("Interrupted. The same command takes the job up again.")
+    return SolvarError(
+        f"Stopped by {signal.Signals(number).name}, as a queue does at its time limit. "
+        "Continue, or the same command, takes the job up again."
+    )
+
+
+def died(process: int, exit_code: int | None) -> SolvarError:
+    """For a process that vanished without a word. The exit code of one on another machine is not known."""
+    if exit_code == -signal.SIGKILL:
+        return SolvarError(f"Process {process} was killed (SIGKILL), most often for lack of memory. {_MEMORY_ADVICE}")
+    if exit_code is None:
+        how = "was killed, or its machine was lost. See the queue's log"
+    elif exit_code < 0:
+        how = f"crashed ({signal.strsignal(-exit_code)}). The end of the log shows where"
+    else:
+        how = f"ended with exit code {exit_code}. See the end of the log"
+    return SolvarError(f"Process {process} {how}. Continue takes the job up again.")

@@ -1,0 +1,1 @@
+"""The paper's recipe: Adam, its regulariser and its pose schedule."""

@@ -1,0 +1,79 @@
+"""The constants that shape a result, each with its unit and reason. Sizes of batches and samples are not here."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # Reading the images
+    auto_box: int = 128  # pixels. Latents gain little from finer detail, and the cost grows as its square
+    background_radius: float = 0.42  # box widths. Beyond it an image is solvent, whose mean is taken out
+    premultiplied_floor: float = 1e-3  # squared CTF added before dividing by it, so that its zeros stay finite
+    reference_shells: int = 6  # only so coarse a part of a reference is shared by the halves
+    map_damping: float = 0.01  # of a shell's mean weight. Voxels that few images reach would amplify noise
+    noise_window: tuple[float, float] = (0.28, 0.42)  # box widths over which it falls to 0: corners may be blank
+    pooled_noise_views: int = 20  # weight of all groups' spectrum in each one's, which steadies small groups
+
+    # The automatic mask
+    mask_blur: float = 0.02  # box widths. Joins the molecule's pieces before the threshold
+    mask_level: float = 0.07  # of the strongest density: low, because a mobile domain is weak
+    mask_noise_levels: float = 3.5  # standard deviations by which density must stand above noise
+    mask_least_piece: float = 0.01  # of the whole: smaller islands are noise
+    mask_margin: float = 0.035  # box widths, for what moves beyond the consensus
+    mask_edge: float = 0.06  # box widths. A sharp edge would correlate the halves
+
+    # The solver
+    first_contrast_sd: float = 0.1  # relative. This and the next two are guesses that the first passes replace
+    first_shift_sd: float = 0.005  # box widths
+    first_turn_sd: float = 0.03  # radians
+    seed_shells: float = 4.0  # width of a random component's spectrum: images say most at low frequency
+    band_growth: float = 1.22  # factor from pass to pass, small enough that poses stay within reach
+    least_band: int = 20  # shells. Below it, an FSC is too noisy to end the marching
+    search_views: int = 20_000  # of each half in the low-band passes, where more add little
+    nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
+    clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use
+    step_damping: float = 0.02  # of a shell's mean coverage: keeps the step finite in a missing cone
+    least_contrast: float = 0.05  # relative. At 0, an image's latents could never recover
+    rigid_share: float = 0.75  # of a component. With more rigid motion and scale in it, it is no structure
+    least_information: float = 0.01  # share of a prior that an image measures. From 0 it could not widen
+    searching_information: float = 0.3  # the same for candidates: smaller ones drift to where nothing varies
+    fitted_widening: float = 2.0  # of the pose prior. Poses fitted to these images share their noise
+    least_signal: tuple[float, float] = (0.01, 0.4)  # squared whitened size of a slice: settled, searching
+    least_snr: float = 0.01  # assumed at low frequency, so that a filtered volume never vanishes
+    probe_snr: float = 0.2  # the same for a weak candidate, which must be free to try other shells
+    probe_shell: int = 12  # beyond which both fall away, as real signal does
+    established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
+    least_evidence: float = 4.0  # standard errors, which noise does not reach among a job's candidates
+    least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
+    least_size: float = 6e-4  # of the mean's squared size. Interpolation errs by nearly this in both halves
+
+    # The local Wiener filter
+    activity_blur: float = 0.015  # box widths over which a map's energy is averaged: about a voxel
+    own_activity: float = 0.35  # share from a component's own map; the others show where things move
+    least_activity: float = 0.01  # of the average, so that an empty region can still fill
+
+    # The paper's recipe
+    adam_epochs: tuple[int, int] = (40, 120)  # with fixed and with refined poses, as in the paper
+    adam_batch: int = 1024  # views, as in the paper
+    adam_rate: float = 0.15  # a step's whitened slice, relative to the component's or to 1, so it suits any box
+    adam_decays: tuple[float, float] = (0.9, 0.99)  # of the moments: short, as a cutoff has only some hundred steps
+
+    # Outliers
+    outlier_threshold: float = 4.0  # robust standard deviations, which sound particles do not reach
+    coarse_band: int = 6  # shells in which any blob of the right size matches the molecule
+    least_detail_loss: float = 0.5  # of the mean's detail. A rare state that keeps more is no outlier
+
+    # States and their maps
+    class_axes: int = 10  # latents in which classes are sought. Weaker ones add mostly noise
+    most_automatic_states: int = 20  # of a continuum: as many maps as a user will look at
+    resolved_sigmas: float = 2.5  # standard deviations within which two pieces of a mixture make one peak
+    least_class_share: float = 0.003  # of the particles. A smaller piece cannot be judged
+    bridge_density: float = 0.75  # that a gap must refute, relative to that of an even continuum
+    gap_evidence: float = 4.0  # log-likelihood by which it must do so
+    gap_evidence_per_particle: float = 0.02  # or any shallow dip would be a gap, given enough particles
+    thin_link: float = 0.2  # a piece this much smaller than the groups on both sides does not join them
+    kernel_support: float = 1.5  # particles under a state's kernel over those in the state: its edge is faint
+    noise_calibration: float = 0.05  # excess power that the noise estimate's own error could explain
+
+
+TUNING = Tuning()
