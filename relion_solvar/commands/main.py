@@ -9,12 +9,14 @@ from relion_solvar.latents.embedding import umap_positions
 from relion_solvar.latents.states import Partition
 from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline import mapping
+from relion_solvar.pipeline.comparison import Quality, write_sums
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.model import StoredModel, fitted_model
 from relion_solvar.pipeline.partition import partition
 from relion_solvar.pipeline.preparation import CheckedInput, prepare
 from relion_solvar.results import names, outputs
 from relion_solvar.results.nodes import Node, NodeKind
+from relion_solvar.results.particle_files import write_particles
 from relion_solvar.results.records import Fit, States
 from relion_solvar.runner.context import Job
 
@@ -54,10 +56,10 @@ def _write_results(
     """The stages that the writer does alone."""
     fit = request.fit
     with job.stage("Comparing the half-maps and embedding the latents"):
-        states = _states(fit, found, mapping.write_sums(request, job), options.seed)
+        states = _states(fit, found, write_sums(request, job), options.seed)
     with job.stage("Writing tables and maps"):
         mask = request.halves.mask if checked.mask is None else checked.mask
-        nodes = outputs.write_particles(job.directory, checked.table, fit, states, options.refine_poses)
+        nodes = write_particles(job.directory, checked.table, fit, states, options.refine_poses)
         nodes += mapping.map_nodes(request, job.directory) + outputs.write_volumes(job.directory, fit, mask)
         outputs.write_model(job.directory, checked.table, fit, states)
     with job.stage("Drawing the reports"):
@@ -66,7 +68,7 @@ def _write_results(
     return [*nodes, Node(job.directory / names.PDF, NodeKind.PDF)]
 
 
-def _states(fit: Fit, found: Partition, qualities: list[mapping.Quality], seed: int) -> States:
+def _states(fit: Fit, found: Partition, qualities: list[Quality], seed: int) -> States:
     consensus, *others = qualities
     return States(
         centres=found.centres,
@@ -88,7 +90,8 @@ def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) ->
 
     images, micrographs = checked.table.column("rlnImageName"), checked.table.column("rlnMicrographName")
     assert images is not None
-    summary = summarise(fit, states, checked.particles, images, micrographs, str(job.directory), job.warnings)
+    directory = str(job.directory)
+    summary = summarise(fit, states, checked.particles, images, micrographs, directory, job.warnings, job.cautions)
     write_pdf(job.directory / names.PDF, summary)
     write_page(job.directory / names.PAGE, summary)
     return verdict(summary)

@@ -16,11 +16,13 @@ from relion_solvar.latents.states import automatic_count
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.follow_up import ReconstructOptions
 from relion_solvar.pipeline import mapping
+from relion_solvar.pipeline.comparison import write_sums
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.partition import nearest_state, partition
 from relion_solvar.results import names, outputs, stored, tables
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.nodes import Node
+from relion_solvar.results.particle_files import write_state_particles
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
 
@@ -58,7 +60,7 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         request = mapping.MapRequest(particles, fit, halves, centres, shares, chosen, with_consensus=False)
         kernel = choose_kernel("trilinear", "auto", device, job.warn)
         mapping.write_half_maps(request, kernel, None, memory, job, device)
-        qualities = mapping.write_sums(request, job)
+        qualities = write_sums(request, job)
 
     sizes = np.bincount(labels[selected], minlength=len(centres))
     summary = {
@@ -67,7 +69,7 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         "fsc": tables.shell_table(fit, {f"solvarStateFsc{k}": quality.fsc for k, quality in enumerate(qualities, 1)}),
     }
     write_tables(job.directory / names.MODEL_STAR, summary)
-    nodes = outputs.write_state_particles(job.directory, given.table, np.where(selected, labels, -1), len(centres))
+    nodes = write_state_particles(job.directory, given.table, np.where(selected, labels, -1), len(centres))
     return mapping.map_nodes(request, job.directory) + nodes
 
 

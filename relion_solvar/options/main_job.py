@@ -63,6 +63,13 @@ class Options(CommonOptions):
     states: int | None = option(None, "Number of states to reconstruct", low=1, high=999, unset="auto")
     refine_poses: bool = option(True, "Refine angles and origins")
     refine_contrast: bool = option(True, "Refine each particle's scale")
+    reject_junk: bool = option(True, "Keep junk and hopeless poses out of the model, the states and the maps")
+    search_poses: bool | None = option(
+        None, "Look for a far better pose for doubtful particles; auto does so if poses are refined", unset="auto"
+    )
+    highpass: float | None = option(
+        None, "Ignore variability coarser than this many angstroms, as against a micelle", low=1, high=10000
+    )
     box: int | None = option(
         None,
         "Working box of the solver; auto is the smaller of the input's and 128. Maps are written at the input's box",

@@ -1,4 +1,4 @@
-"""Half-maps of the consensus and of states, at the input's box: made half by half, written, and compared."""
+"""Half-maps of the consensus and of states, at the input's box: made half by half, and written."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,12 +11,9 @@ from relion_solvar.data import budget
 from relion_solvar.data.images import ImageReader, density_unit
 from relion_solvar.data.sharding import make_views, own_rows
 from relion_solvar.data.streaming import Feeder
-from relion_solvar.fourier.resampling import resample_mask
-from relion_solvar.fourier.volumes import fsc, resolved_shell
-from relion_solvar.io.maps import read_map, write_map
+from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
-from relion_solvar.maps.filtering import filtered_sum
 from relion_solvar.maps.state_maps import HalfParticles, MapGrid, half_maps
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.results import names
@@ -43,12 +40,6 @@ class MapRequest:
     def sizes(self) -> tuple[int, int, int, int]:
         """What memory depends on: the maps' box, the states, a half's components and the working box."""
         return self.fit.box, len(self.centres), len(self.halves.halves[0].components), len(self.fit.mean)
-
-
-@dataclass(frozen=True)
-class Quality:
-    fsc: np.ndarray  # (box // 2,) masked
-    resolution_angstrom: float
 
 
 def map_names(request: MapRequest) -> list[tuple[str, str, str]]:
@@ -117,15 +108,3 @@ def _half_particles(views: Views, half: HalfRecord, request: MapRequest) -> Half
         band=halves.band,
         noise=views.tensor(halves.noise),
     )
-
-
-def write_sums(request: MapRequest, job: Job) -> list[Quality]:
-    """Write the filtered sum of each pair of half-maps, and measure their FSC. In the order of `map_names`."""
-    fit, qualities = request.fit, []
-    mask = resample_mask(torch.from_numpy(request.halves.mask), fit.box)
-    for *half_names, name in map_names(request):
-        first, second = (torch.tensor(read_map(job.directory / half)[0]) for half in half_names)
-        curve = fsc(first * mask, second * mask)[: fit.box // 2]
-        write_map(job.directory / name, filtered_sum(first, second, mask).numpy(), fit.pixel_size_angstrom)
-        qualities.append(Quality(curve.numpy(), fit.box * fit.pixel_size_angstrom / max(resolved_shell(curve), 1)))
-    return qualities

@@ -45,7 +45,7 @@ def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torc
     if halves and fit:
         job.say("The model of the earlier run is kept: the input and the solver's options are the same.")
         for warning in halves.warnings:
-            job.warn(warning)
+            (job.caution if warning in halves.cautions else job.warn)(warning)
         return StoredModel(fit, halves)
     if resumed:
         job.say(f"Resuming after pass {len(resumed.history)} of the earlier run.")
@@ -96,6 +96,7 @@ def _fit(
             mask=start.problem.mask.cpu().numpy(),
             halves=half_records,
             warnings=tuple(job.warnings[known:]),
+            cautions=tuple(text for text in job.warnings[known:] if text in job.cautions),
         )
         if job.is_writer:
             stored.save(job.directory / names.FIT, fit)

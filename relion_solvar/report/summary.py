@@ -32,7 +32,8 @@ class Summary:
     image_names: np.ndarray  # (n,) text
     micrograph_names: np.ndarray | None  # (n,) text
     job_directory: str  # as the user would type it in the project directory
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...]  # the job's, less its cautions
+    cautions: tuple[str, ...]  # the job's warnings that bear on the verdict
     confounds: tuple[Confound, ...]
     sizes: np.ndarray  # (K,) particles in each state
 
@@ -53,6 +54,7 @@ def summarise(
     micrograph_names: Sequence[str] | np.ndarray | None,
     job_directory: str,
     warnings: Sequence[str],
+    cautions: Sequence[str] = (),
 ) -> Summary:
     """Gather a job's results. The names have one entry for each row of the input."""
     rows = fit.used & ~fit.outlier
@@ -71,7 +73,8 @@ def summarise(
         np.asarray(image_names, object),
         None if micrograph_names is None else np.asarray(micrograph_names, object),
         job_directory,
-        tuple(warnings),
+        tuple(warning for warning in warnings if warning not in cautions),
+        tuple(cautions),
         tuple(confounds),
         np.bincount(states.labels, minlength=len(states.centres)),
     )
@@ -80,9 +83,11 @@ def summarise(
 def verdict(summary: Summary) -> list[str]:
     """Short paragraphs, the answer first. Those that call for caution start with "Warning:".
 
-    The job's own warnings are not among them.
+    Of the job's own warnings, those that bear on the answer follow it at once.
     """
-    return [*_variability(summary.fit), _states(summary), *_cautions(summary), _poses(summary.fit), _junk(summary.fit)]
+    fit, (answer, *details) = summary.fit, _variability(summary.fit)
+    cautions = [f"Warning: {text}" for text in summary.cautions]
+    return [answer, *cautions, *details, _states(summary), *_cautions(summary), _poses(fit), _junk(fit)]
 
 
 def next_steps(summary: Summary) -> list[NextCommand]:

@@ -2,12 +2,14 @@
 
 DATA = "run_data.star"
 CLEANED = "run_data_cleaned.star"
+CLASSES = "run_data_states.star"
 MODEL_STAR = "run_model.star"
 LATENTS_STAR = "latents.star"
 LATENTS_CSV = "latents.csv"
 CONSENSUS = "run_class001.mrc"
 VARIANCE = "variance.mrc"
 MASK = "mask.mrc"
+MOVING_MASK = "moving_mask.mrc"
 OPTIONS = "options.yaml"
 PDF = "logfile.pdf"
 PAGE = "report.html"
@@ -20,6 +22,9 @@ CHECKPOINT = "model/checkpoint.npz"
 
 SELECTED = "particles.star"
 ORIGIN = "origin.npz"
+
+MOTION_STAR = "motion.star"
+AXIS_SCRIPT = "axis.cxc"
 
 TRAJECTORY_STAR = "trajectory.star"
 TRAJECTORY_SCRIPT = "trajectory.cxc"
@@ -34,7 +39,7 @@ STATE_FILES = (
 )
 RESULTS = (
     *(DATA, CLEANED, MODEL_STAR, LATENTS_STAR, LATENTS_CSV, CONSENSUS, VARIANCE, MASK, PDF, PAGE, STATES),
-    "run_half[12]_class001_unfil.mrc",
+    *(CLASSES, MOVING_MASK, "run_half[12]_class001_unfil.mrc"),
     "components/component[0-9][0-9][0-9].mrc",
     *STATE_FILES,
 )

@@ -1,4 +1,4 @@
-"""The tables and the maps that come straight from the stored results, and the clearing of an earlier run's."""
+"""The model's tables and the maps that come straight from the stored results, and the clearing of an earlier run's."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -25,23 +25,6 @@ def clear(directory: Path, patterns: tuple[str, ...]) -> None:
     for folder in {(directory / pattern).parent for pattern in patterns} - {directory}:
         with suppress(OSError):  # it is absent, or not empty
             folder.rmdir()
-
-
-def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: States, refined: bool) -> list[Node]:
-    table = table.with_poses(fit.euler_degrees, fit.origin_angstrom, fit.used & refined)
-    table.write(directory / names.DATA)
-    table.write(directory / names.CLEANED, ~fit.outlier)
-    nodes = [Node(directory / name, NodeKind.PARTICLES) for name in (names.DATA, names.CLEANED)]
-    return nodes + write_state_particles(directory, table, states.labels, len(states.centres))
-
-
-def write_state_particles(directory: Path, table: ParticleTable, labels: np.ndarray, count: int) -> list[Node]:
-    """The rows with each label (n,) from 0, if there are any."""
-    nodes = []
-    for state in np.unique(labels[(labels >= 0) & (labels < count)]):
-        nodes.append(Node(directory / names.state_particles(state + 1), NodeKind.PARTICLES))
-        table.write(nodes[-1].path, labels == state)
-    return nodes
 
 
 def write_model(directory: Path, table: ParticleTable, fit: Fit, states: States) -> None:

@@ -94,3 +94,4 @@ class Halves:
     mask: np.ndarray  # (b, b, b) of the whole molecule
     halves: tuple[HalfRecord, HalfRecord]
     warnings: tuple[str, ...]  # given while fitting
+    cautions: tuple[str, ...] = ()  # those of them that bear on the verdict

@@ -36,6 +36,7 @@ class Job:
     poll: Callable[[], None] | None = None  # called at each stage and step, and may raise to end the job
     clock: Callable[[], float] = time.monotonic
     warnings: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)  # the warnings that bear on the verdict
     stage_seconds: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -55,6 +56,12 @@ class Job:
         if text not in self.warnings:
             self.warnings.append(text)
             self.say(f"WARNING: {text}")
+
+    def caution(self, text: str) -> None:
+        """A warning that is repeated beside the verdict."""
+        self.warn(text)
+        if text not in self.cautions:
+            self.cautions.append(text)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
