@@ -38,10 +38,13 @@ def from_disc(values: Tensor, band: int, box: int) -> Tensor:
     angle = ((kx + ky) * (box // 2) % box) * (-2 * torch.pi / box)
     width = box // 2 + 1
     spectrum = values.new_zeros((len(values), box * width))
-    # The inverse transform keeps the Hermitian part of column kx = 0, of which only one side is set.
-    weight = torch.where((kx == 0) & (ky > 0), 2.0, 1.0)
-    spectrum.index_copy_(1, ky % box * width + kx, values * torch.polar(weight, angle))
-    return torch.fft.irfft2(spectrum.reshape(-1, box, width), s=(box, box), norm="ortho")
+    spectrum.index_copy_(1, ky % box * width + kx, values * torch.polar(torch.ones_like(angle), angle))
+    spectrum = spectrum.reshape(-1, box, width)
+    # The disc holds one side of column kx = 0. cuFFT's result is undefined unless the other side is its conjugate.
+    column = spectrum[:, :, 0]
+    column[:, box - band :] = column[:, 1 : band + 1].flip(1).conj()
+    column[:, 0].imag.zero_()
+    return torch.fft.irfft2(spectrum, s=(box, box), norm="ortho")
 
 
 def inside_nyquist(kx: Tensor, ky: Tensor, box: int) -> Tensor:

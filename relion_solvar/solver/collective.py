@@ -1,4 +1,4 @@
-"""Sums over the processes that share the particles. With one process they change nothing."""
+"""What passes between the processes that share the particles. With one process, nothing changes."""
 
 import numpy as np
 import torch
@@ -6,12 +6,35 @@ import torch.distributed
 from torch import Tensor
 
 
+def _several() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
 def sum_over_processes(values: Tensor) -> Tensor:
     """The sum of a tensor over all processes. May overwrite its argument."""
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
+    if _several():
         values = values.contiguous()
         torch.distributed.all_reduce(torch.view_as_real(values) if values.is_complex() else values)
     return values
+
+
+def from_writer(values: Tensor) -> Tensor:
+    """The writer's tensor, on every process. All give one of the same shape and type, which is left as it is.
+
+    A GPU adds in no fixed order, so processes that repeat a computation drift apart, and could then decide differently.
+    """
+    if _several() and values.numel():
+        values = values.clone(memory_format=torch.contiguous_format)
+        torch.distributed.broadcast(torch.view_as_real(values) if values.is_complex() else values, src=0)
+    return values
+
+
+def least_over_processes(value: float) -> float:
+    """The smallest of the processes' values: of free memory, for one, so that all make the same plan."""
+    values = torch.tensor(value, dtype=torch.float64)
+    if _several():
+        torch.distributed.all_reduce(values, torch.distributed.ReduceOp.MIN)
+    return float(values)
 
 
 def gather_rows(values: Tensor, index: Tensor, count: int) -> Tensor:

@@ -36,3 +36,13 @@ def test_a_round_trip_keeps_all_within_the_band(box, band):
     values = to_disc(images, band)
     np.testing.assert_allclose(from_disc(values, band, box), filtered, atol=1e-5)
     np.testing.assert_allclose(to_disc(from_disc(values, band, box), band), values, atol=1e-5)
+
+
+@pytest.mark.parametrize("box", [16, 15])
+def test_the_inverse_transform_is_given_the_spectrum_of_a_real_image(box, monkeypatch):
+    """A CPU's transform ignores whatever is not Hermitian, but cuFFT's result is then undefined."""
+    given, inverse = [], torch.fft.irfft2
+    monkeypatch.setattr(torch.fft, "irfft2", lambda values, **more: given.append(values) or inverse(values, **more))
+    values = torch.randn((3, pixel_count(7)), dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    images = from_disc(values, 7, box)
+    np.testing.assert_allclose(given[0], torch.fft.rfft2(images, norm="ortho"), atol=1e-5)
