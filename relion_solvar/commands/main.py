@@ -12,7 +12,7 @@ from relion_solvar.pipeline import mapping
 from relion_solvar.pipeline.comparison import Quality, write_sums
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.model import StoredModel, fitted_model
-from relion_solvar.pipeline.partition import partition
+from relion_solvar.pipeline.partition import partition, rows_for_maps
 from relion_solvar.pipeline.preparation import CheckedInput, prepare
 from relion_solvar.results import names, outputs
 from relion_solvar.results.nodes import Node, NodeKind
@@ -29,19 +29,26 @@ def run(options: Options, job: Job) -> list[Node]:
         return []
     model = fitted_model(checked, options, job, device)
     with job.stage("Finding states"):
-        found = partition(model.fit, model.fit.used, options.states, options.seed, job)
+        chosen = rows_for_maps(model.fit, model.fit.used, checked.particles.half, job)
+        found = partition(model.fit, chosen, options.states, options.seed, job)
     with job.stage("Making half-maps"):
-        request = _write_half_maps(checked, model, found, options, job, device)
+        request = _write_half_maps(checked, model, found, chosen, options, job, device)
     return _write_results(checked, request, found, options, job) if job.is_writer else []
 
 
 def _write_half_maps(
-    checked: CheckedInput, model: StoredModel, found: Partition, options: Options, job: Job, device: torch.device
+    checked: CheckedInput,
+    model: StoredModel,
+    found: Partition,
+    chosen: np.ndarray,
+    options: Options,
+    job: Job,
+    device: torch.device,
 ) -> mapping.MapRequest:
     """Takes the cache of images from the model, so that its memory is free as soon as it can be."""
-    used, cached, model.cached = model.fit.used, model.cached, None
-    shares = np.bincount(found.labels[used]) / used.sum()
-    request = mapping.MapRequest(checked.particles, model.fit, model.halves, found.centres, shares, used, True)
+    cached, model.cached = model.cached, None
+    shares = np.bincount(found.labels[chosen]) / chosen.sum()
+    request = mapping.MapRequest(checked.particles, model.fit, model.halves, found.centres, shares, chosen, True)
     if not budget.keeps_cache(checked.memory, checked.plan, *request.sizes):
         cached = None
     memory = checked.memory.less(checked.plan.held_bytes if cached else 0)

@@ -18,7 +18,7 @@ from relion_solvar.options.follow_up import ReconstructOptions
 from relion_solvar.pipeline import mapping
 from relion_solvar.pipeline.comparison import write_sums
 from relion_solvar.pipeline.devices import select_device
-from relion_solvar.pipeline.partition import nearest_state, partition
+from relion_solvar.pipeline.partition import nearest_state, partition, rows_for_maps
 from relion_solvar.results import names, outputs, stored, tables
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.nodes import Node
@@ -38,7 +38,7 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         particles = given.particles
         selected = np.zeros(len(particles), bool)
         selected[finished.rows] = True
-        chosen = selected & fit.used
+        chosen = rows_for_maps(fit, selected, particles.half, job)
         if (counts := np.bincount(particles.half[chosen], minlength=2)).min() == 0:
             raise SolvarError(
                 f"{options.in_parts}: half-maps need usable particles in both half-sets, and these have {counts[0]} "
@@ -62,14 +62,14 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         mapping.write_half_maps(request, kernel, None, memory, job, device)
         qualities = write_sums(request, job)
 
-    sizes = np.bincount(labels[selected], minlength=len(centres))
+    sizes = np.bincount(labels[chosen], minlength=len(centres))
     summary = {
         "general": {"solvarFormatVersion": stored.FORMAT_VERSION},
         "states": tables.state_table(centres, sizes, np.array([quality.resolution_angstrom for quality in qualities])),
         "fsc": tables.shell_table(fit, {f"solvarStateFsc{k}": quality.fsc for k, quality in enumerate(qualities, 1)}),
     }
     write_tables(job.directory / names.MODEL_STAR, summary)
-    nodes = write_state_particles(job.directory, given.table, np.where(selected, labels, -1), len(centres))
+    nodes = write_state_particles(job.directory, given.table, np.where(chosen, labels, -1), len(centres))
     return mapping.map_nodes(request, job.directory) + nodes
 
 

@@ -10,16 +10,28 @@ from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import sum_over_processes
 
 
+def rows_for_maps(fit: Fit, selected: np.ndarray, half: np.ndarray, job: Job) -> np.ndarray:
+    """(n,) bool: the `selected` rows less the rejected ones. `half` (n,) is each row's half-set, 0 or 1.
+
+    Whoever selects nothing but rejected rows wants to see them, so then they stay.
+    """
+    usable, kept = selected & fit.used, selected & ~fit.outlier
+    for rows in (kept, usable):
+        if np.bincount(half[rows], minlength=2).min() > 0:
+            if rows is usable:
+                job.warn("All particles of a half-set were rejected, so the maps are made with the rejected ones.")
+            return rows
+    return usable
+
+
 def partition(fit: Fit, chosen: np.ndarray, count: int | None, seed: int, job: Job) -> Partition:
-    """States of the `chosen` (n,) rows. Outliers shape none of them, and join the nearest as all other rows do."""
-    shaping = chosen & ~fit.outlier
-    shaping = shaping if shaping.sum() >= (count or 1) else chosen
-    found = find_states(fit.latents[shaping], fit.latent_covariance[shaping], count, seed, np.sqrt(fit.eigenvalues))
+    """States of the `chosen` (n,) rows. Every other row is labelled with the nearest."""
+    found = find_states(fit.latents[chosen], fit.latent_covariance[chosen], count, seed, np.sqrt(fit.eigenvalues))
     if count not in (None, len(found.centres)):
         job.warn(f"Nothing varies, so there is one state and not {count}.")
     centres = sum_over_processes(torch.tensor(found.centres) * job.is_writer).numpy()
     labels = nearest_state(fit, centres)
-    labels[shaping] = found.labels
+    labels[chosen] = found.labels
     return Partition(centres, labels, found.distinct)
 
 

@@ -68,7 +68,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
         "states": [
             {
                 "centre": centre.tolist(),
-                "caption": f"{size:,} particles ({size / len(fit.used):.1%}), {resolution(angstrom)}",
+                "caption": f"{size:,} particles ({size / summary.sizes.sum():.1%}), {resolution(angstrom)}",
                 "command": select_state(summary, number),
             }
             for number, (centre, size, angstrom) in enumerate(

@@ -35,7 +35,7 @@ class Summary:
     warnings: tuple[str, ...]  # the job's, less its cautions
     cautions: tuple[str, ...]  # the job's warnings that bear on the verdict
     confounds: tuple[Confound, ...]
-    sizes: np.ndarray  # (K,) particles in each state
+    sizes: np.ndarray  # (K,) particles in each state, less the rejected ones
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def summarise(
         tuple(warning for warning in warnings if warning not in cautions),
         tuple(cautions),
         tuple(confounds),
-        np.bincount(states.labels, minlength=len(states.centres)),
+        np.bincount(states.labels[rows], minlength=len(states.centres)),
     )
 
 

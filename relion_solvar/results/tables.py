@@ -53,7 +53,7 @@ def shell_table(fit: Fit, curves: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str, Any]]:
-    sizes = np.bincount(states.labels, minlength=len(states.centres))
+    sizes = np.bincount(states.labels[~fit.outlier], minlength=len(states.centres))
     tables: dict[str, pd.DataFrame | dict[str, Any]] = {
         "general": {
             "solvarFormatVersion": FORMAT_VERSION,
