@@ -7,7 +7,7 @@ from typing import Any
 from relion_solvar.commands.tool_parser import ToolParser
 from relion_solvar.runner.context import Job
 from relion_solvar.simulate import SimulationSettings, names
-from relion_solvar.simulate.settings import OUTLIER_KINDS, SCENES, WIDTH_ANGSTROM
+from relion_solvar.simulate.settings import FLAWS, OUTLIER_KINDS, SCENES, USUAL_JUNK, USUAL_LOST, WIDTH_ANGSTROM
 
 _FLAGS = {
     "scene": ("NAME", "The molecule and how it varies: see below"),
@@ -21,6 +21,13 @@ _FLAGS = {
     "outliers": ("SHARE", "Share of the images that do not show the molecule"),
     "outlier_kind": ("|".join(OUTLIER_KINDS), "What these show: noise alone, another molecule, or half of each"),
     "cutoff": ("SHARE", "No signal beyond this share of Nyquist"),
+    "flaws": ("all|none|A,B", "An experiment's flaws: see below. all,-ice is all but ice"),
+    "margin": ("X", "Shrink the molecule in its box by this factor"),
+    "piece": ("SHARE", "Share of the mass that varies in the missing_piece scene"),
+}
+_SHARES = {
+    "junk": f"Share of the rows that are junk or damaged (default: {USUAL_JUNK} with either flaw, else 0)",
+    "lost": f"Share of the rows with a wrong pose (default: {USUAL_LOST} with that flaw, else 0)",
 }
 
 
@@ -45,11 +52,17 @@ def write(directory: Path, settings: SimulationSettings) -> None:
 
 
 def _parse(argv: Sequence[str]) -> dict[str, Any]:
-    parser = ToolParser("simulate", "scenes:\n" + "\n".join(f"  {name:12} {text}" for name, text in SCENES.items()))
+    parser = ToolParser("simulate", f"scenes:\n{_listed(SCENES)}\n\nflaws:\n{_listed(FLAWS)}")
     parser.add_argument("directory", type=Path, help="Where to write. No existing file is replaced")
     for name, (placeholder, meaning) in _FLAGS.items():
         default = getattr(SimulationSettings, name)
         meaning = f"{meaning} (default: {default})"
         parser.add_argument(f"--{name}", type=type(default), default=default, metavar=placeholder, help=meaning)
+    for name, meaning in _SHARES.items():
+        parser.add_argument(f"--{name}", type=float, metavar="SHARE", help=meaning)
     parser.add_argument("--coloured_noise", action="store_true", help="Noise that is stronger at low frequency")
     return vars(parser.parse_args(argv))
+
+
+def _listed(meanings: dict[str, str]) -> str:
+    return "\n".join(f"  {name:17} {text}" for name, text in meanings.items())

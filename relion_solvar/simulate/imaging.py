@@ -37,14 +37,16 @@ class Microscope:
 
     def signal(self, volume: np.ndarray, rows: np.ndarray) -> Tensor:
         """(n, L, L) noise-free images of `volume` (b, b, b), at RELION's scale: sums along the line of sight."""
-        index = self.particles.group[rows[0]]
-        optics, group = self._optics[index], self.particles.groups[index]
-        ctf = optics.ctf(self.particles, rows)
-        ctf = ctf**2 if group.premultiplied else ctf.abs() if group.phase_flipped else ctf
-        scale = (self._reference.pixel_size_angstrom / group.pixel_size_angstrom) ** 2 / group.box
-        phase = optics.phase(self.particles.origin_angstrom[rows])
-        transfer = torch.complex(phase.cos(), phase.sin()).mul_(ctf * (scale * optics.envelope))
-        return from_disc(transfer.mul_(self._slices(volume, rows)), self._bands[index], group.box)
+        return self._render(volume, rows, self._ctf(rows))
+
+    def projection(self, volume: np.ndarray, rows: np.ndarray) -> Tensor:
+        """(n, L, L) the same without a CTF."""
+        return self._render(volume, rows, torch.ones(()))
+
+    def through_optics(self, pictures: Tensor, rows: np.ndarray) -> Tensor:
+        """(n, L, L) `pictures` under these rows' CTFs."""
+        band = self._bands[self.particles.group[rows[0]]]
+        return from_disc(to_disc(pictures, band) * self._ctf(rows), band, pictures.shape[-1])
 
     def noise(self, rows: np.ndarray, coloured: bool, generator: torch.Generator) -> Tensor:
         """(n, L, L) of unit variance, before any multiplication by the CTF."""
@@ -59,6 +61,20 @@ class Microscope:
         if group.premultiplied:
             noise = from_disc(to_disc(noise, band) * self._optics[index].ctf(self.particles, rows), band, group.box)
         return noise
+
+    def _ctf(self, rows: np.ndarray) -> Tensor:
+        """(n, p) as the stored images have it."""
+        index = self.particles.group[rows[0]]
+        ctf, group = self._optics[index].ctf(self.particles, rows), self.particles.groups[index]
+        return ctf**2 if group.premultiplied else ctf.abs() if group.phase_flipped else ctf
+
+    def _render(self, volume: np.ndarray, rows: np.ndarray, ctf: Tensor) -> Tensor:
+        index = self.particles.group[rows[0]]
+        optics, group = self._optics[index], self.particles.groups[index]
+        scale = (self._reference.pixel_size_angstrom / group.pixel_size_angstrom) ** 2 / group.box
+        phase = optics.phase(self.particles.origin_angstrom[rows])
+        transfer = torch.complex(phase.cos(), phase.sin()).mul_(ctf * (scale * optics.envelope))
+        return from_disc(transfer.mul_(self._slices(volume, rows)), self._bands[index], group.box)
 
     def _slices(self, volume: np.ndarray, rows: np.ndarray) -> Tensor:
         """(n, p) the volume's plain Fourier sums over each row's half disc; 0 from the volume's Nyquist on."""

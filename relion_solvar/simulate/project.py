@@ -1,7 +1,8 @@
 """A whole simulated project on disk.
 
 truth.npz holds, for each of the n rows of particles.star: `state` (n,), an index into states.npy; `coordinates`
-(n, parts), where each moving part stands; `angle` (n,), the first of these; `contrast` (n,); and `outlier` (n,).
+(n, parts), where each moving part stands; `angle` (n,), the first of these; `contrast` (n,); `kind` (n,), which is 0
+for a sound particle, 1 for junk and 2 for a wrong pose in perturbed.star; and `outlier` (n,), true for junk.
 It also holds `cutoff` and the `settings` as text.
 """
 
@@ -11,7 +12,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import mrcfile
@@ -22,31 +23,24 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.simulate import names, tables
+from relion_solvar.simulate.content import JUNK, Content, draw_content
 from relion_solvar.simulate.density import density, fill_states, soft_mask
+from relion_solvar.simulate.flaws import Flaws
 from relion_solvar.simulate.imaging import Microscope
 from relion_solvar.simulate.scenes import Scene, intruder, make_scene
 from relion_solvar.simulate.settings import SimulationSettings
 
 _POWER_SAMPLE = 400  # images from which the signal's variance is measured
-_LEAST_CONTRAST = 0.2
-
-
-@dataclass(frozen=True)
-class _Content:
-    """What each of the n images shows."""
-
-    state: np.ndarray  # (n,)
-    contrast: np.ndarray  # (n,)
-    blank: np.ndarray  # (n,) bool: noise alone
-    foreign: np.ndarray  # (n,) bool: another molecule
 
 
 def write_project(
     directory: Path, settings: SimulationSettings, progress: Callable[[float], None] = lambda share: None
 ) -> None:
     """No existing file is replaced, and a run that fails leaves none behind."""
-    scene, rng = make_scene(settings.scene), np.random.default_rng(settings.seed)
+    scene, rng = make_scene(settings), np.random.default_rng(settings.seed)
     particles = tables.draw_particles(settings, rng)
+    perturbed = tables.with_pose_errors(particles, settings, rng)
+    content = draw_content(settings, scene, rng)
     focus = [np.vstack(part.forms) for part in scene.parts if part.focus]
     masks = {names.MASK: scene.all_atoms} | {names.focus(number): atoms for number, atoms in enumerate(focus, 1)}
     mtfs = [names.mtf(number) for number, group in enumerate(particles.groups, 1) if group.mtf is not None]
@@ -57,17 +51,16 @@ def write_project(
     with _workshop(directory) as temporary:
         work, grid = Path(temporary), particles.reference
         tables.write_particles(work / names.PARTICLES, particles)
-        tables.write_particles(work / names.PERTURBED, tables.with_pose_errors(particles, settings, rng))
+        tables.write_particles(work / names.PERTURBED, tables.with_wrong_records(perturbed, settings, content.lost))
         tables.write_mtfs(work, particles.groups)
         for name, atoms in masks.items():
             write_map(work / name, soft_mask(atoms, grid.box), grid.pixel_size_angstrom)
-        content = _draw_content(settings, len(scene.coordinates), rng)
         shape = (len(scene.coordinates), *[grid.box] * 3)
         states = np.lib.format.open_memmap(work / names.STATES, "w+", np.float32, shape)
         fill_states(states, scene, settings.cutoff)
-        _write_stacks(work, settings, particles, content, states, progress)
+        contrast = _write_stacks(work, settings, particles, content, states, scene.diameter, progress)
         states.flush()
-        _write_truth(work / names.TRUTH, settings, scene, content)
+        _write_truth(work / names.TRUTH, settings, scene, replace(content, contrast=contrast))
         for name in files:
             os.replace(work / name, directory / name)
 
@@ -76,7 +69,7 @@ def is_simulated(directory: Path, settings: SimulationSettings) -> bool:
     """Whether `write_project` has finished there, with these settings."""
     try:
         with np.load(directory / names.TRUTH) as truth:
-            return str(truth["settings"]) == repr(settings)
+            return str(truth["settings"]) == settings.describe()
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
         return False
 
@@ -95,31 +88,26 @@ def _workshop(directory: Path) -> tempfile.TemporaryDirectory:
         raise SolvarError(f"{directory}: cannot write there ({error.strerror}). Give another directory.") from None
 
 
-def _draw_content(settings: SimulationSettings, states: int, rng: np.random.Generator) -> _Content:
-    count = settings.particles
-    state = rng.permutation(np.resize(rng.permutation(states), count))
-    contrast = np.maximum(1 + settings.contrast_sd * rng.standard_normal(count), _LEAST_CONTRAST)
-    outliers, place = round(settings.outliers * count), rng.permutation(count)
-    blanks = {"noise": outliers, "molecule": 0, "both": outliers // 2}[settings.outlier_kind]
-    return _Content(state, contrast.astype(np.float32), place < blanks, (blanks <= place) & (place < outliers))
-
-
 def _write_stacks(
     directory: Path,
     settings: SimulationSettings,
     particles: ParticleSet,
-    content: _Content,
+    content: Content,
     states: np.ndarray,
+    diameter: float,
     progress: Callable[[float], None],
-) -> None:
-    """Also scales `states` (K, b, b, b) to the signal in the images."""
+) -> np.ndarray:
+    """Also scales `states` (K, b, b, b) to the signal in the images. Returns the contrast (n,) after normalisation."""
+    particles = replace(particles, ctf_bfactor_angstrom2=particles.ctf_bfactor_angstrom2 + content.bfactor_angstrom2)
     microscope, generator = Microscope(particles), torch.Generator().manual_seed(settings.seed)
     scale = _signal_scale(microscope, states, content.state, settings.snr)
     states *= scale
     volumes = list(states)
     if content.foreign.any():
-        volumes.append(scale * density(intruder(), states.shape[-1], settings.cutoff))
-    shown, strength = np.where(content.foreign, len(states), content.state), content.contrast * ~content.blank
+        volumes.append(scale * density(intruder() / settings.margin, states.shape[-1], settings.cutoff))
+    shown, contrast = np.where(content.foreign, len(states), content.state), content.contrast.copy()
+    strength = content.contrast * ~(content.blank | content.debris | content.damaged)
+    flaws = Flaws(settings, microscope, content, volumes, diameter * particles.reference.width_angstrom)
 
     done = 0
     with ExitStack() as open_files:
@@ -132,15 +120,19 @@ def _write_stacks(
         files = [open_files.enter_context(open(directory / stack.path, "r+b")) for stack in particles.stacks]
         for rows, images in _signals(microscope, volumes, shown, np.arange(len(particles))):
             images *= torch.from_numpy(strength[rows])[:, None, None]
+            flaws.add_clutter(images, rows)
             if math.isfinite(settings.snr):
                 level = settings.groups[particles.group[rows[0]]].noise
-                images.add_(microscope.noise(rows, settings.coloured_noise, generator), alpha=level)
+                noise = microscope.noise(rows, settings.coloured_noise, generator)
+                images.add_(flaws.spoil_noise(noise, rows), alpha=level)
+                contrast[rows] *= flaws.normalise(images, level)
             index = particles.stack[rows[0]]
             for position, image in zip(particles.image[rows].tolist(), images.numpy(), strict=True):
                 files[index].seek(particles.stacks[index].offset_bytes + position * image.nbytes)
                 files[index].write(image.tobytes())
             done += len(rows)
             progress(done / len(particles))
+    return contrast
 
 
 def _signal_scale(microscope: Microscope, states: np.ndarray, state: np.ndarray, snr: float) -> float:
@@ -159,7 +151,7 @@ def _signals(
             yield chunk, microscope.signal(volume, chunk)
 
 
-def _write_truth(path: Path, settings: SimulationSettings, scene: Scene, content: _Content) -> None:
+def _write_truth(path: Path, settings: SimulationSettings, scene: Scene, content: Content) -> None:
     coordinates = scene.coordinates[content.state]
     np.savez(
         path,
@@ -167,7 +159,8 @@ def _write_truth(path: Path, settings: SimulationSettings, scene: Scene, content
         coordinates=coordinates,
         angle=coordinates[:, :1].sum(axis=1),
         contrast=content.contrast,
-        outlier=content.blank | content.foreign,
+        kind=content.kind,
+        outlier=content.kind == JUNK,
         cutoff=settings.cutoff,
-        settings=repr(settings),
+        settings=settings.describe(),
     )

@@ -1,11 +1,13 @@
 """Molecules made of pseudo-atoms. Positions are (x, y, z) in box widths from the centre."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+
+from relion_solvar.simulate.settings import SimulationSettings
 
 _RODS_PER_VOLUME = 7000  # in a cube of one box width
 _ROD = np.linspace(-0.025, 0.025, 8)  # its atoms, along its axis
@@ -16,7 +18,9 @@ class Part:
     """Something that varies, independently of the other parts."""
 
     forms: Sequence[np.ndarray]  # each (atoms, 3)
-    values: np.ndarray  # (forms,) the true coordinate: degrees, or 0 for absent and 1 for present
+    values: (
+        np.ndarray
+    )  # (forms,) the true coordinate: an angle, a distance, 0 for absent and 1 for present, or a number
     focus: bool = False  # whether it gets a mask of its own
 
 
@@ -26,6 +30,7 @@ class Scene:
 
     fixed: np.ndarray  # (atoms, 3)
     parts: Sequence[Part] = ()
+    populations: Sequence[float] | None = None  # (K,) relative. By default the states are equally common
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -37,9 +42,17 @@ class Scene:
         """(atoms, 3) wherever any state has one."""
         return np.vstack([self.fixed, *(form for part in self.parts for form in part.forms)])
 
+    @property
+    def diameter(self) -> float:
+        """In box widths, of the ball about the centre that holds nine atoms in ten."""
+        return 2 * float(np.quantile(np.linalg.norm(self.all_atoms, axis=1), 0.9))
 
-def make_scene(name: str) -> Scene:
-    return _BUILDERS[name](np.random.default_rng(1))
+
+def make_scene(settings: SimulationSettings) -> Scene:
+    rng, margin = np.random.default_rng(1), settings.margin
+    scene = _missing_piece(rng, settings.piece) if settings.scene == "missing_piece" else _BUILDERS[settings.scene](rng)
+    parts = [replace(part, forms=[form / margin for form in part.forms]) for part in scene.parts]
+    return replace(scene, fixed=scene.fixed / margin, parts=parts)
 
 
 def intruder() -> np.ndarray:
@@ -113,6 +126,48 @@ def _trimer(rng: np.random.Generator) -> Scene:
     return Scene(np.vstack([_turned(base, "z", turn) for turn in turns]), parts)
 
 
+def _ligand(rng: np.random.Generator) -> Scene:
+    fixed = _core(rng)
+    ligand = rng.normal((0.08, 0.06, 0.03), 0.008, (round(0.005 * len(fixed)), 3))
+    return Scene(fixed, [Part([ligand[:0], ligand], np.arange(2))], populations=(9, 1))
+
+
+def _helix(rng: np.random.Generator) -> Scene:
+    fixed, steps = _core(rng), np.linspace(-0.02, 0.02, 9)
+    rod = np.linspace((0.08, 0.02, -0.14), (0.08, 0.02, -0.04), round(0.015 * len(fixed)))
+    return Scene(fixed, [Part([rod + np.array([step, 0, 0]) for step in steps], steps)])
+
+
+def _ladder(rng: np.random.Generator) -> Scene:
+    fixed = _core(rng)
+    sites = [(0.1, 0.02, 0.1), (-0.05, 0.14, 0.06), (0.12, -0.19, -0.06), (0.24, 0.06, -0.08), (-0.01, -0.05, 0.2)]
+    sites += [(-0.03, 0.22, -0.12), (-0.24, 0.03, -0.06)]
+    radii = np.linspace(0.08, 0.062, len(sites))
+    subunits = [_domain(rng, site, [radius] * 3) for site, radius in zip(sites, radii, strict=True)]
+    steps = "", "0", "01", "02", "012", "0123", "0124", "01234", "012345", "012346", "0123456", "0356"
+    forms = [np.vstack([fixed[:0], *(subunits[int(digit)] for digit in step)]) for step in steps]
+    return Scene(fixed, [Part(forms, np.arange(len(steps)))], populations=(12, 25, 8, 3, 15, 6, 2, 9, 4, 1, 13, 2))
+
+
+def _floppy(rng: np.random.Generator) -> Scene:
+    fixed, lobe, count = _core(rng), _domain(rng, (0, 0, 0), (0.09, 0.1, 0.13)), 128
+    height, bearing = rng.uniform(0.55, 1, count), rng.uniform(0, 2 * np.pi, count)  # a cone of 57 degrees
+    outward = np.column_stack(
+        [np.sqrt(1 - height**2) * np.cos(bearing), np.sqrt(1 - height**2) * np.sin(bearing), height]
+    )
+    places = outward * rng.uniform(0.17, 0.24, (count, 1)) + (0.03, 0.02, 0)
+    turns = Rotation.random(count, rng).as_matrix()
+    forms = [lobe @ turn.T + place for turn, place in zip(turns, places, strict=True)]
+    return Scene(fixed, [Part(forms, np.arange(count))])
+
+
+def _missing_piece(rng: np.random.Generator, share: float) -> Scene:
+    atoms = _core(rng)
+    nearest_first = atoms[np.argsort(np.linalg.norm(atoms - (0.08, 0.03, -0.08), axis=1))]
+    piece, rest = np.split(nearest_first, [round(share * len(atoms))])
+    return Scene(rest, [Part([piece[:0], piece], np.arange(2))])
+
+
 _BUILDERS: dict[str, Callable[[np.random.Generator], Scene]] = {
     "hinge": _hinge,
     "assembly": _assembly,
@@ -120,4 +175,8 @@ _BUILDERS: dict[str, Callable[[np.random.Generator], Scene]] = {
     "two_motions": _two_motions,
     "ring": _ring,
     "trimer": _trimer,
+    "ligand": _ligand,
+    "helix": _helix,
+    "ladder": _ladder,
+    "floppy": _floppy,
 }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from relion_solvar.errors import SolvarError
 
@@ -13,7 +13,26 @@ SCENES = {
     "two_motions": "two arms swing independently, inside focus1.mrc and focus2.mrc",
     "ring": "a domain goes round a circle",
     "trimer": "C3, with each copy's arm at its own angle; focus1.mrc holds the first",
+    "ligand": "a piece with 0.5% of the mass is bound to one particle in ten",
+    "helix": "a helix with 1.5% of the mass slides by its own width: nothing changes at low resolution",
+    "ladder": "twelve steps of an assembly with seven parts, whose populations run from 25% to 1%",
+    "floppy": "a lobe with a quarter of the mass, on a loose linker, has 128 random places and orientations",
+    "missing_piece": "a ball with --piece of the mass is missing from half of the particles",
 }
+FLAWS = {
+    "neighbours": "one to three other copies of the molecule touch the particle, or nearly do",
+    "ice": "noise that passes through the CTF and is strongest at low frequency, and a ramp",
+    "micrograph_noise": "the noise power at low frequency differs by 30% between micrographs",
+    "scale": "contrast varies by 15% between micrographs, and by 15% between particles",
+    "envelope": "each particle has a B-factor of its own, which the STAR files do not know",
+    "defocus": "the defocus in perturbed.star errs by 400 A",
+    "views": "seven particles in ten lie near three preferred orientations",
+    "micelle": "a smooth belt surrounds the molecule, with another shape in each image",
+    "junk": "some picks are bare ice, a frost ball, a carbon edge or a clump",
+    "damaged": "some picks are particles of the right size, each scrambled or denatured in its own way",
+    "lost": "some poses in perturbed.star are wrong: half by 10 to 25 degrees, half by 60 to 180",
+}
+USUAL_JUNK, USUAL_LOST = 0.15, 0.1  # shares of the rows, when the flaw is named and no share is given
 OUTLIER_KINDS = ("both", "noise", "molecule")
 WIDTH_ANGSTROM = 256.0  # of the default box
 
@@ -27,6 +46,10 @@ _RANGES = {
     "shift_error": (0, 64),
     "outliers": (0, 0.9),
     "cutoff": (0.2, 1),
+    "junk": (0, 0.9),
+    "lost": (0, 0.9),
+    "margin": (1, 4),
+    "piece": (0.002, 0.5),
 }
 
 
@@ -69,13 +92,50 @@ class SimulationSettings:
     outlier_kind: str = "both"  # noise alone, another molecule, or half of each
     cutoff: float = 1.0  # no signal beyond this share of Nyquist
     groups: Sequence[Group] = (Group(),)  # each gets an equal run of rows
+    flaws: Sequence[str] | str = "none"  # of FLAWS, as a sequence or joined by commas. "all,-ice" is all but ice
+    junk: float | None = None  # share of the rows, for `junk` and `damaged` together. Above 0, it implies the flaw
+    lost: float | None = None  # share of the rows. Likewise
+    margin: float = 1.0  # the molecule shrinks in its box by this factor
+    piece: float = 0.05  # share of the mass that varies in the missing_piece scene
 
     def __post_init__(self) -> None:
         for name, choices in (("scene", SCENES), ("outlier_kind", OUTLIER_KINDS)):
             if getattr(self, name) not in choices:
                 raise SolvarError(f"--{name} takes one of {', '.join(choices)}, not {getattr(self, name)!r}.")
         for name, (low, high) in _RANGES.items():
-            if not low <= getattr(self, name) <= high:
+            if getattr(self, name) is not None and not low <= getattr(self, name) <= high:
                 raise SolvarError(f"--{name} takes a number from {low} to {high}, not {getattr(self, name)}.")
         if not 1 <= len(self.groups) <= self.particles:
             raise SolvarError(f"Give between 1 and {self.particles} optics groups, not {len(self.groups)}.")
+        if self.outliers + self.junk_share + self.lost_share >= 1:
+            raise SolvarError("--junk, --lost and --outliers leave no sound particle. Give smaller shares.")
+
+    @property
+    def active_flaws(self) -> frozenset[str]:
+        active: set[str] = set()
+        for word in self.flaws.split(",") if isinstance(self.flaws, str) else self.flaws:
+            name = word.strip().removeprefix("-")
+            if name not in (*FLAWS, "all", "none"):
+                raise SolvarError(f"--flaws takes all, none, or some of {','.join(FLAWS)}, not {word!r}.")
+            named = {"all": set(FLAWS), "none": set()}.get(name, {name})
+            active = active - named if word.strip().startswith("-") else active | named
+        if self.junk and "damaged" not in active:
+            active.add("junk")
+        if self.lost:
+            active.add("lost")
+        return frozenset(active)
+
+    @property
+    def junk_share(self) -> float:
+        return USUAL_JUNK * bool(self.active_flaws & {"junk", "damaged"}) if self.junk is None else self.junk
+
+    @property
+    def lost_share(self) -> float:
+        return USUAL_LOST * ("lost" in self.active_flaws) if self.lost is None else self.lost
+
+    def describe(self) -> str:
+        """The text in truth.npz. Fields after `groups` appear only when set, so that older projects are recognised."""
+        every = fields(self)
+        always = [field.name for field in every].index("groups") + 1
+        shown = [*every[:always], *(field for field in every[always:] if getattr(self, field.name) != field.default)]
+        return f"Settings({', '.join(f'{field.name}={getattr(self, field.name)!r}' for field in shown)})"

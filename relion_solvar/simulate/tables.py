@@ -13,12 +13,16 @@ from relion_solvar.io.particles.description import OpticsGroup, ParticleSet, Sta
 from relion_solvar.io.star.files import write_tables
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler
 from relion_solvar.simulate import names
+from relion_solvar.simulate.content import PER_MICROGRAPH, stream
 from relion_solvar.simulate.settings import WIDTH_ANGSTROM, Group, SimulationSettings
 
 _HEADER_BYTES = 1024
 _DEFOCUS_ANGSTROM = (9000, 28000)
 _ORIGIN_SD = 0.02  # box widths
-_PER_MICROGRAPH = 80
+_DEFOCUS_ERROR_SD_ANGSTROM = 400
+_PREFERRED_VIEWS = ((0, 10, 0), (40, 35, 0), (200, 160, 0))  # rot, tilt, psi
+_PREFERRED_SHARE, _PREFERRED_SD_DEGREES = 0.7, 12
+_NEAR_MISS_DEGREES, _FAR_MISS_DEGREES = (10, 25), (60, 180)
 _ZERNIKE_TERMS = (6, 9)  # odd and even: as many as CtfRefine writes
 
 
@@ -40,7 +44,7 @@ def draw_particles(settings: SimulationSettings, rng: np.random.Generator) -> Pa
 
     # Finer pixels get less defocus, so that the signal which the CTF displaces stays inside the box.
     defocus = rng.uniform(*_DEFOCUS_ANGSTROM, count) * min(1, groups[0].pixel_size_angstrom / 3)
-    return ParticleSet(
+    particles = ParticleSet(
         groups=groups,
         group=group,
         stacks=tuple(stacks),
@@ -55,6 +59,9 @@ def draw_particles(settings: SimulationSettings, rng: np.random.Generator) -> Pa
         ctf_scale=np.array([spec.ctf_scale for spec in specs], float)[group],
         half=rng.permutation(np.arange(count) % 2),
     )
+    return (
+        _with_preferred_views(particles, stream(settings, "views")) if "views" in settings.active_flaws else particles
+    )
 
 
 def with_pose_errors(particles: ParticleSet, settings: SimulationSettings, rng: np.random.Generator) -> ParticleSet:
@@ -67,12 +74,26 @@ def with_pose_errors(particles: ParticleSet, settings: SimulationSettings, rng: 
     )
 
 
+def with_wrong_records(particles: ParticleSet, settings: SimulationSettings, lost: np.ndarray) -> ParticleSet:
+    """With the flaws of a refinement's table: wrong orientations where `lost` (n,) is set, and a rough defocus."""
+    euler, defocus = particles.euler_degrees.copy(), particles.defocus_angstrom
+    if count := int(lost.sum()):
+        rng = stream(settings, "lost")
+        near, far = rng.uniform(*_NEAR_MISS_DEGREES, count), rng.uniform(*_FAR_MISS_DEGREES, count)
+        degrees = np.where(rng.random(count) < 0.5, near, far)
+        miss = Rotation.from_rotvec(Rotation.random(count, rng).apply([0, 0, 1]) * degrees[:, None], degrees=True)
+        euler[lost] = euler_from_rotations(miss.as_matrix() @ rotations_from_euler(euler[lost]))
+    if "defocus" in settings.active_flaws:
+        defocus = defocus + stream(settings, "defocus").normal(0, _DEFOCUS_ERROR_SD_ANGSTROM, (len(particles), 1))
+    return replace(particles, euler_degrees=euler, defocus_angstrom=defocus)
+
+
 def write_particles(path: Path, particles: ParticleSet) -> None:
     """Columns that hold only their default are left out."""
     places = zip(particles.image.tolist(), particles.stack.tolist(), strict=True)
     rows = {
         labels.IMAGE_NAME: [f"{image + 1:06d}@{particles.stacks[stack].path}" for image, stack in places],
-        labels.MICROGRAPH_NAME: [f"Micrographs/{row // _PER_MICROGRAPH + 1:05d}.mrc" for row in range(len(particles))],
+        labels.MICROGRAPH_NAME: [f"Micrographs/{row // PER_MICROGRAPH + 1:05d}.mrc" for row in range(len(particles))],
         labels.OPTICS_GROUP: particles.group + 1,
         labels.HALF: particles.half + 1,
         **_columns(labels.ANGLES, particles.euler_degrees),
@@ -91,6 +112,16 @@ def write_mtfs(directory: Path, groups: Sequence[OpticsGroup]) -> None:
         if group.mtf is not None:
             curve = {"rlnResolutionInversePixel": group.mtf[0] * group.pixel_size_angstrom, "rlnMtfValue": group.mtf[1]}
             write_tables(directory / names.mtf(number), {"mtf": curve})
+
+
+def _with_preferred_views(particles: ParticleSet, rng: np.random.Generator) -> ParticleSet:
+    count = len(particles)
+    favourite = Rotation.from_euler("ZYZ", rng.choice(_PREFERRED_VIEWS, count), degrees=True)
+    wobble = Rotation.from_rotvec(rng.normal(0, _PREFERRED_SD_DEGREES, (count, 3)), degrees=True)
+    spin = Rotation.from_euler("z", rng.uniform(0, 360, (count, 1)), degrees=True)
+    preferred = euler_from_rotations((favourite * wobble * spin).as_matrix())
+    follows = rng.random((count, 1)) < _PREFERRED_SHARE
+    return replace(particles, euler_degrees=np.where(follows, preferred, particles.euler_degrees))
 
 
 def _optics(spec: Group, number: int, default_box: int, has_mtf: bool) -> OpticsGroup:

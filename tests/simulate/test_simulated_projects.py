@@ -67,7 +67,12 @@ def test_each_scene_is_a_valid_project_inside_its_mask(scene, tmp_path):
     assert len(found.particles) == 300 and not found.warnings
     assert all(mrcfile.validate(path) for path in tmp_path.glob("*.mrc*"))
     truth = Truth.load(tmp_path)
-    assert np.ptp(np.bincount(truth.state, minlength=len(truth.states))) <= 1
+    counts = np.bincount(truth.state, minlength=len(truth.states))
+    uneven = {"ligand": (270, 30), "ladder": (75, 3)}
+    assert (counts.max(), counts.min()) == uneven[scene] if scene in uneven else np.ptp(counts) <= 1
+    if scene in ("ligand", "missing_piece"):
+        without, whole = truth.states.sum(axis=(1, 2, 3))
+        assert 1 - without / whole == pytest.approx(0.005 if scene == "ligand" else 0.05, rel=0.1)
     assert np.square(truth.states * (1 - truth.mask)).sum() < 0.005 * np.square(truth.states).sum()
     assert 0.03 < truth.mask.mean() < 0.35
     if scene == "assembly":
@@ -153,7 +158,11 @@ def test_existing_files_are_left_alone(tool, tmp_path, capsys):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.parametrize("flags", ["--scene hing", "--box 4", "--snr nan", "--outliers 2", "--particles x", "--bax 3"])
+BAD_FLAGS = ["--scene hing", "--box 4", "--snr nan", "--outliers 2", "--particles x", "--bax 3", "--flaws ice,fog"]
+BAD_FLAGS += ["--junk 0.6 --lost 0.5", "--margin 0.5"]
+
+
+@pytest.mark.parametrize("flags", BAD_FLAGS)
 def test_bad_flags_are_named(flags, tmp_path, capsys):
     assert cli.main(["simulate", str(tmp_path), *flags.split()]) == 1
     message = capsys.readouterr().err
