@@ -6,12 +6,12 @@ from typing import Any
 
 from relion_solvar.commands.tool_parser import ToolParser
 from relion_solvar.runner.context import Job
-from relion_solvar.simulate import SimulationSettings, names
+from relion_solvar.simulate import Group, SimulationSettings, names
 from relion_solvar.simulate.settings import FLAWS, OUTLIER_KINDS, SCENES, USUAL_JUNK, USUAL_LOST, WIDTH_ANGSTROM
 
 _FLAGS = {
     "scene": ("NAME", "The molecule and how it varies: see below"),
-    "particles": ("N", "Number of images"),
+    "particles": ("N", "Number of particles"),
     "box": ("N", f"Pixels across an image, which is {WIDTH_ANGSTROM:g} A wide"),
     "snr": ("X", "Variance of the signal over that of the noise, in a whole image; inf for no noise"),
     "seed": ("N", "Draws the poses, the states and the noise"),
@@ -24,6 +24,7 @@ _FLAGS = {
     "flaws": ("all|none|A,B", "An experiment's flaws: see below. all,-ice is all but ice"),
     "margin": ("X", "Shrink the molecule in its box by this factor"),
     "piece": ("SHARE", "Share of the mass that varies in the missing_piece scene"),
+    "tilts": ("N", "Write a RELION 5 tomography project, with a 2D stack of N tilts for each particle"),
 }
 _SHARES = {
     "junk": f"Share of the rows that are junk or damaged (default: {USUAL_JUNK} with either flaw, else 0)",
@@ -34,11 +35,13 @@ _SHARES = {
 def main(argv: Sequence[str]) -> int:
     given = _parse(argv)
     directory = given.pop("directory")
-    settings = SimulationSettings(**given)
+    groups = (Group(premultiplied=given.pop("premultiplied")),)
+    settings = SimulationSettings(**given, groups=groups)
     write(directory, settings)
     print(f"   {directory / names.PARTICLES} has the true poses, and {names.PERTURBED} the same with errors.")
     print(f"   {names.STATES} and {names.TRUTH} hold the true maps, and each particle's state. From that directory:")
-    print(f"   relion_solvar --o External/job001/ --in_parts {names.PERTURBED} --in_mask {names.MASK}")
+    start = names.PERTURBED_SET if settings.tilts else names.PERTURBED
+    print(f"   relion_solvar --o External/job001/ --in_parts {start} --in_mask {names.MASK}")
     return 0
 
 
@@ -61,6 +64,7 @@ def _parse(argv: Sequence[str]) -> dict[str, Any]:
     for name, meaning in _SHARES.items():
         parser.add_argument(f"--{name}", type=float, metavar="SHARE", help=meaning)
     parser.add_argument("--coloured_noise", action="store_true", help="Noise that is stronger at low frequency")
+    parser.add_argument("--premultiplied", action="store_true", help="Multiply each image by its CTF")
     return vars(parser.parse_args(argv))
 
 

@@ -1,6 +1,6 @@
 """What each image shows. It is the part of the truth that no STAR file holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -29,6 +29,9 @@ class Content:
     debris: np.ndarray  # bool: bare ice, frost, a carbon edge or a clump
     damaged: np.ndarray  # bool: the molecule, scrambled or denatured
     lost: np.ndarray  # bool: the molecule, with a wrong pose in perturbed.star
+
+    def select(self, rows: np.ndarray) -> "Content":
+        return Content(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @property
     def kind(self) -> np.ndarray:

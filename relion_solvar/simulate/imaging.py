@@ -9,8 +9,9 @@ from torch import Tensor
 
 from relion_solvar.fourier.disc import disc_pixels, from_disc, to_disc
 from relion_solvar.io.particles.description import ParticleSet
-from relion_solvar.optics.ctf import GroupOptics, magnifications
+from relion_solvar.optics.ctf import magnifications
 from relion_solvar.optics.poses import rotations_from_euler
+from relion_solvar.optics.tilts import TiltOptics
 
 _CHUNK_PIXELS = 1 << 24  # of real images, rendered at once
 _ACCURACY = 1e-3
@@ -25,7 +26,7 @@ class Microscope:
     def __init__(self, particles: ParticleSet) -> None:
         self.particles = particles
         self._bands = [(group.box - 1) // 2 for group in particles.groups]
-        self._optics = [GroupOptics.of(particles, index, band) for index, band in enumerate(self._bands)]
+        self._optics = [TiltOptics.of(particles, index, band) for index, band in enumerate(self._bands)]
         self._lenses = magnifications(particles)
         self._reference = particles.reference
 

@@ -12,6 +12,8 @@ from scipy.spatial.transform import Rotation
 from relion_solvar.io.maps import read_map
 from relion_solvar.io.particles import labels
 from relion_solvar.io.particles.particle_table import read_table
+from relion_solvar.io.tomography.labels import SERIES_NAME
+from relion_solvar.io.tomography.tilt_table import TiltTable
 from relion_solvar.optics.poses import rotations_from_euler
 from relion_solvar.simulate import names
 from relion_solvar.simulate.content import JUNK, LOST, SOUND
@@ -33,7 +35,7 @@ class Truth:
     contrast: np.ndarray  # (n,)
     kind: np.ndarray  # (n,) 0 for a sound particle, 1 for junk, 2 for a wrong pose in perturbed.star
     euler_degrees: np.ndarray  # (n, 3)
-    origin_angstrom: np.ndarray  # (n, 2)
+    origin_angstrom: np.ndarray  # (n, 2), or (n, 3) with tilts
 
     @classmethod
     def load(cls, directory: Path, star: Path | None = None) -> "Truth":
@@ -185,8 +187,10 @@ class Truth:
 
 
 def read_poses(star: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Euler angles (n, 3) in degrees and origins (n, 2) in angstroms."""
+    """Euler angles (n, 3) in degrees and origins (n, 2) in angstroms; (n, 3) for tomographic particles."""
     table = read_table(star)
+    if SERIES_NAME in table.particles:
+        table = TiltTable(table.tables, table.position)
     return np.column_stack([table.particles.numbers(label) for label in labels.ANGLES]), table.origin_angstrom()
 
 

@@ -50,6 +50,7 @@ _RANGES = {
     "lost": (0, 0.9),
     "margin": (1, 4),
     "piece": (0.002, 0.5),
+    "tilts": (0, 200),
 }
 
 
@@ -97,6 +98,7 @@ class SimulationSettings:
     lost: float | None = None  # share of the rows. Likewise
     margin: float = 1.0  # the molecule shrinks in its box by this factor
     piece: float = 0.05  # share of the mass that varies in the missing_piece scene
+    tilts: int = 0  # images of each particle, as RELION 5's tomography stores them; 0 for single particles
 
     def __post_init__(self) -> None:
         for name, choices in (("scene", SCENES), ("outlier_kind", OUTLIER_KINDS)):
@@ -107,6 +109,8 @@ class SimulationSettings:
                 raise SolvarError(f"--{name} takes a number from {low} to {high}, not {getattr(self, name)}.")
         if not 1 <= len(self.groups) <= self.particles:
             raise SolvarError(f"Give between 1 and {self.particles} optics groups, not {len(self.groups)}.")
+        if self.tilts and self.particles * self.tilts > _RANGES["particles"][1]:
+            raise SolvarError(f"--particles times --tilts is past the limit of {_RANGES['particles'][1]:,} images.")
         if self.outliers + self.junk_share + self.lost_share >= 1:
             raise SolvarError("--junk, --lost and --outliers leave no sound particle. Give smaller shares.")
 

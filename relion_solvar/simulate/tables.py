@@ -96,15 +96,15 @@ def write_particles(path: Path, particles: ParticleSet) -> None:
         labels.MICROGRAPH_NAME: [f"Micrographs/{row // PER_MICROGRAPH + 1:05d}.mrc" for row in range(len(particles))],
         labels.OPTICS_GROUP: particles.group + 1,
         labels.HALF: particles.half + 1,
-        **_columns(labels.ANGLES, particles.euler_degrees),
-        **_columns(labels.ORIGIN_ANGSTROM, particles.origin_angstrom),
-        **_columns(labels.DEFOCUS, particles.defocus_angstrom),
+        **columns(labels.ANGLES, particles.euler_degrees),
+        **columns(labels.ORIGIN_ANGSTROM, particles.origin_angstrom),
+        **columns(labels.DEFOCUS, particles.defocus_angstrom),
         labels.DEFOCUS_ANGLE: particles.defocus_angle_degrees,
-        **_columns(["rlnPhaseShift"], particles.phase_shift_degrees, 0),
-        **_columns(["rlnCtfBfactor"], particles.ctf_bfactor_angstrom2, 0),
-        **_columns(["rlnCtfScalefactor"], particles.ctf_scale, 1),
+        **columns(["rlnPhaseShift"], particles.phase_shift_degrees, 0),
+        **columns(["rlnCtfBfactor"], particles.ctf_bfactor_angstrom2, 0),
+        **columns(["rlnCtfScalefactor"], particles.ctf_scale, 1),
     }
-    write_tables(path, {"optics": _optics_table(particles.groups), "particles": rows})
+    write_tables(path, {"optics": optics_table(particles.groups), "particles": rows})
 
 
 def write_mtfs(directory: Path, groups: Sequence[OpticsGroup]) -> None:
@@ -144,7 +144,7 @@ def _optics(spec: Group, number: int, default_box: int, has_mtf: bool) -> Optics
     )
 
 
-def _optics_table(groups: Sequence[OpticsGroup]) -> dict[str, Any]:
+def optics_table(groups: Sequence[OpticsGroup]) -> dict[str, Any]:
     numbers = range(1, len(groups) + 1)
     pixel_sizes = [group.pixel_size_angstrom for group in groups]
     table = {
@@ -153,10 +153,10 @@ def _optics_table(groups: Sequence[OpticsGroup]) -> dict[str, Any]:
         "rlnImagePixelSize": pixel_sizes,
         labels.BOX: [group.box for group in groups],
         "rlnImageDimensionality": [2] * len(groups),
-        **_columns(labels.MICROSCOPE, [(group.voltage_kv, group.cs_mm, group.amplitude_contrast) for group in groups]),
-        **_columns(labels.MAG_MATRIX, [group.mag_matrix.ravel() for group in groups], (1, 0, 0, 1)),
-        **_columns(labels.BEAM_TILT, [group.beam_tilt_mrad for group in groups], 0),
-        **_columns(labels.CTF_FLAGS, [(group.premultiplied, group.phase_flipped) for group in groups], False),
+        **columns(labels.MICROSCOPE, [(group.voltage_kv, group.cs_mm, group.amplitude_contrast) for group in groups]),
+        **columns(labels.MAG_MATRIX, [group.mag_matrix.ravel() for group in groups], (1, 0, 0, 1)),
+        **columns(labels.BEAM_TILT, [group.beam_tilt_mrad for group in groups], 0),
+        **columns(labels.CTF_FLAGS, [(group.premultiplied, group.phase_flipped) for group in groups], False),
     }
     sums = [group.odd_zernike for group in groups], [group.even_zernike for group in groups]
     for label, terms, least in zip(labels.ZERNIKE, sums, _ZERNIKE_TERMS, strict=True):
@@ -169,6 +169,6 @@ def _optics_table(groups: Sequence[OpticsGroup]) -> dict[str, Any]:
     return table
 
 
-def _columns(headings: Sequence[str], rows: Any, default: Any = None) -> dict[str, Any]:
+def columns(headings: Sequence[str], rows: Any, default: Any = None) -> dict[str, Any]:
     values = np.reshape(rows, (-1, len(headings)))
     return {} if default is not None and (values == default).all() else dict(zip(headings, values.T, strict=True))

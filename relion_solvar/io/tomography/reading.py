@@ -1,0 +1,158 @@
+"""The one stage that reads and checks tomographic particles, their tilt series and their stacks' headers."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from relion_solvar.io.particles import labels as particle_labels
+from relion_solvar.io.particles.description import Stack
+from relion_solvar.io.particles.half_sets import assign_halves
+from relion_solvar.io.particles.image_names import ImagePlaces, locate_images
+from relion_solvar.io.particles.locating import Locator
+from relion_solvar.io.particles.optics_groups import read_groups, stated_boxes
+from relion_solvar.io.star.parser import parse_star
+from relion_solvar.io.star.table import Table
+from relion_solvar.io.tomography import formats, labels
+from relion_solvar.io.tomography.description import TiltedParticles
+from relion_solvar.io.tomography.optimisation_set import OptimisationSet, find_beside
+from relion_solvar.io.tomography.tilt_series import Series, read_series
+from relion_solvar.io.tomography.tilt_table import TiltTable
+
+_VISIBLE = re.compile(rb"\[[01](?:,[01])*\]")
+_NOTE_BYTES = 1 << 16
+_UNRECORDED = {  # options of extraction that change the images, and that no STAR file records
+    "--no_ic": "Protein is then dark, so all maps will have the opposite sign.",
+    "--whiten": "The signal is then filtered too, which the image model does not know.",
+}
+
+
+@dataclass(frozen=True)
+class TiltInput:
+    """Tomographic particles that passed every check."""
+
+    particles: TiltedParticles
+    table: TiltTable  # the particle file's text, with the halves of `particles`
+    optimisation_set: OptimisationSet
+    warnings: tuple[str, ...]
+
+
+def read_tilted_particles(
+    path: Path, *, seed: int = 0, project_dir: Path | None = None, check_stacks: bool = True
+) -> TiltInput:
+    """Read an optimisation set, or a particle file with one beside it. The keywords are those of `read_particles`."""
+    tables = parse_star(Path(path))
+    optimisation_set, warnings = OptimisationSet.among(tables, project_dir), list[str]()
+    if optimisation_set:
+        tables = parse_star(optimisation_set.file(labels.PARTICLES_FILE))
+    table = TiltTable(tables, formats.find_particles(tables))
+    formats.check_format(table)
+    rows, lookup = table.particles, table.lookup
+    if not optimisation_set:
+        optimisation_set, warnings = find_beside(Path(path), project_dir)
+
+    tomograms = optimisation_set.file(labels.TOMOGRAMS_FILE)
+    locator = Locator(rows.path, project_dir)
+    locator.directories = list(dict.fromkeys([*locator.directories, *optimisation_set.locator.directories]))
+    series = read_series(tomograms, lookup, locator)
+    particle, tilt, image = _visible_tilts(rows, series)
+    stated_box = stated_boxes(lookup)
+    places = _locate_stacks(rows, np.bincount(particle), stated_box, locator, check_stacks)
+    groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator)
+    by_series = rows.with_column(
+        particle_labels.MICROGRAPH_NAME, rows.raw(labels.SERIES_NAME)
+    )  # to tell filaments apart
+    half, half_warnings = assign_halves(by_series, places.stack, places.image, seed)
+
+    particles = TiltedParticles(
+        groups=tuple(replace(optics, odd_zernike=()) for optics in groups),  # extraction has removed that phase
+        group=group,
+        stacks=places.stacks,
+        stack=places.stack,
+        euler_degrees=table.euler_degrees(),
+        origin_angstrom=table.origin_angstrom(),
+        subtomogram_euler_degrees=np.column_stack([rows.numbers(label, 0) for label in labels.SUBTOMOGRAM_ANGLES]),
+        centre_angstrom=_centres(rows, series),
+        half=half,
+        tilts=series.tilts,
+        particle=particle,
+        tilt=tilt,
+        image=image,
+    )
+    warnings += half_warnings + _extraction_warnings(places.stacks[0])
+    if len(particles) > 1 and not np.ptp(particles.euler_degrees, axis=0).any():
+        warnings.append(
+            "Every particle has the same rlnAngleRot, Tilt and Psi. Check that these are refined particles."
+        )
+    return TiltInput(particles, cast(TiltTable, table.with_halves(half)), optimisation_set, tuple(warnings))
+
+
+def _centres(rows: Table, series: Series) -> np.ndarray:
+    """(n, 3) in angstroms from the tomogram's centre."""
+    if all(label in rows for label in labels.CENTRE_ANGSTROM):
+        return np.column_stack([rows.numbers(label) for label in labels.CENTRE_ANGSTROM])
+    return series.centre_from_corner(np.column_stack([rows.numbers(label) for label in labels.COORDINATE_PIXELS]))
+
+
+def _visible_tilts(rows: Table, series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each image's particle (N,), its index (N,) into the tilts, and its place (N,) in the particle's stack."""
+    lists = [text.replace(b" ", b"") for text in rows.values(labels.VISIBLE)]
+    valid = np.array([_VISIBLE.fullmatch(text) is not None and b"1" in text for text in lists])
+    rows.require(labels.VISIBLE, valid, "a list such as [1,1,0] with at least one 1")
+    listed = np.array([len(text) // 2 for text in lists])
+    tilts_in_series = np.bincount(series.tilts.series)
+    expected = tilts_in_series[series.of_particle]
+    for row in np.flatnonzero(listed != expected)[:1]:
+        raise rows.error(
+            row,
+            f"{labels.VISIBLE} has {listed[row]} entries, but {series.listing.path} gives the series "
+            f"{rows.text(labels.SERIES_NAME)[row]} {expected[row]} tilts. Name the tomograms file that the particles "
+            "were extracted with, or extract them again.",
+        )
+    entries = np.flatnonzero(np.frombuffer(b"".join(text[1::2] for text in lists), "S1") == b"1")
+    first_entry, first_tilt = np.cumsum(listed) - listed, np.cumsum(tilts_in_series) - tilts_in_series
+    particle = np.searchsorted(first_entry, entries, side="right") - 1
+    tilt = entries + (first_tilt[series.of_particle] - first_entry)[particle]
+    first_image = np.searchsorted(particle, np.arange(len(rows)))
+    return particle, tilt, np.arange(len(particle)) - first_image[particle]
+
+
+def _locate_stacks(
+    rows: Table, visible: np.ndarray, stated_box: np.ndarray | None, locator: Locator, check_stacks: bool
+) -> ImagePlaces:
+    """Where each particle's first image lies. `visible` (n,) is how many images its stack must hold."""
+    first_images = np.array([b"1@" + name for name in rows.values(particle_labels.IMAGE_NAME)])
+    places = locate_images(
+        rows.with_column(particle_labels.IMAGE_NAME, first_images), stated_box, locator, check_stacks
+    )
+    if not check_stacks:
+        counts = np.empty(len(places.stacks), np.int64)
+        counts[places.stack] = visible
+        stacks = tuple(replace(stack, count=int(count)) for stack, count in zip(places.stacks, counts, strict=True))
+        return replace(places, stacks=stacks)
+    held = np.array([stack.count for stack in places.stacks])[places.stack]
+    for row in np.flatnonzero(held != visible)[:1]:
+        raise rows.error(
+            row,
+            f"{labels.VISIBLE} marks {visible[row]} tilts, but {places.stacks[places.stack[row]].path} holds "
+            f"{held[row]} images. Use the particle file that was written with these stacks, or extract them again.",
+        )
+    return places
+
+
+def _extraction_warnings(stack: Stack) -> list[str]:
+    """From the command in the note.txt of the job that wrote JOB/Subtomograms/SERIES/`stack`."""
+    note = stack.path.parent.parent.parent / "note.txt"
+    words = []
+    with suppress(OSError):
+        if note.is_file():
+            with open(note, errors="replace") as file:
+                words = file.read(_NOTE_BYTES).rpartition("relion_tomo_subtomo")[2].split()
+    return [
+        f"{note} shows an extraction with {option}. {effect} Extract without it."
+        for option, effect in _UNRECORDED.items()
+        if option in words
+    ]

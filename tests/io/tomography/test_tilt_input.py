@@ -1,0 +1,259 @@
+"""Reading and writing tomographic particles: against RELION 5's own stacks, and on simulated projects."""
+
+import math
+import os
+import resource
+import shutil
+from dataclasses import fields, replace
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+import torch
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.io.particles.stacks import read_images
+from relion_solvar.io.tomography.formats import is_tomography
+from relion_solvar.io.tomography.reading import read_tilted_particles
+from relion_solvar.optics.tilts import as_images
+from relion_solvar.simulate import Group, simulate
+from relion_solvar.simulate.imaging import Microscope
+from relion_solvar.simulate.stacks import as_extracted
+
+SET, TOMOGRAMS, PARTICLES, SERIES = (
+    "optimisation_set.star",
+    "tomograms.star",
+    "particles.star",
+    "tilt_series/TS_002.star",
+)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    groups = [Group(), Group(voltage_kv=200, premultiplied=True)]
+    directory = tmp_path_factory.mktemp("tilts")
+    return simulate(directory, scene="rigid", particles=60, box=16, tilts=9, snr=math.inf, groups=groups)
+
+
+@pytest.fixture
+def project(original, tmp_path, monkeypatch):
+    shutil.copytree(original, tmp_path / "project")
+    monkeypatch.chdir(tmp_path / "project")
+    return tmp_path / "project"
+
+
+def rewrite(path, block, change):
+    tables = starfile.read(path, always_dict=True)
+    starfile.write(tables | {block: change(tables[block])}, path, float_format="%.10g")
+
+
+def with_value(label, row, value):
+    return lambda table: table.assign(**{label: [value if i == row else old for i, old in enumerate(table[label])]})
+
+
+def without(*labels):
+    return lambda table: table.drop(columns=list(labels))
+
+
+def stored_and_modelled(particles, volume):
+    images = as_images(particles)
+    microscope, stored, modelled = Microscope(images), [], []
+    for rows in microscope.chunks(np.arange(len(images))):
+        stored.append(torch.from_numpy(read_images(images, rows)))
+        modelled.append(as_extracted(microscope.signal(volume, rows)))
+    return torch.cat(stored).flatten(1), torch.cat(modelled).flatten(1)
+
+
+@pytest.mark.parametrize("extraction", ["premultiplied", "no_ctf"])
+@pytest.mark.parametrize("name", ["A", "B"])
+def test_the_image_model_gives_the_stacks_of_relion_5(name, extraction, shared):
+    root = shared / "data/tomography" / name
+    found = read_tilted_particles(root / "Extract" / extraction / SET, project_dir=root)
+    particles, volume = found.particles, mrcfile.read(root / "true_map.mrc")
+    assert len(particles) == 32 and not found.warnings and np.ptp(np.diff(particles.first_image)) > 0
+    theirs, ours = stored_and_modelled(particles, volume)
+    correlation = torch.cosine_similarity(theirs, ours)
+    assert correlation.min() > 0.99 and correlation.mean() > 0.999
+    assert ((theirs * ours).sum(1) / (ours**2).sum(1) - 1).abs().max() < 0.02
+
+    other_hand = replace(particles.tilts, defocus_per_depth=-particles.tilts.defocus_per_depth)
+    assert torch.cosine_similarity(*stored_and_modelled(replace(particles, tilts=other_hand), volume)).mean() < 0.95
+
+
+def test_a_simulated_project_says_all_that_its_images_need(project):
+    found = read_tilted_particles(project / PARTICLES)
+    stored, modelled = stored_and_modelled(found.particles, np.load("states.npy")[0])
+    assert torch.allclose(stored, modelled, atol=1e-3) and stored.std() > 0.5
+    assert not found.warnings and found.optimisation_set.table.path.name == SET
+    assert len(stored) < 60 * 9
+
+
+def test_relion_4s_layout_reads_the_same(project):
+    expected = read_tilted_particles(project / SET).particles
+    listing = starfile.read(TOMOGRAMS)
+    tables = {"global": listing.drop(columns="rlnTomoTiltSeriesStarFile")}
+    for index, name in enumerate(listing["rlnTomoName"]):
+        matrices = expected.tilts.rotation[expected.tilts.series == index]
+        lists = {
+            f"rlnTomoProj{axis}": [f"[{x},{y},{z},7.5]" for x, y, z in matrices[:, i]] for i, axis in enumerate("XYZ")
+        }
+        tables[name] = starfile.read(f"tilt_series/{name}.star").assign(rlnTomoYTilt=0, **lists)
+    starfile.write(tables, TOMOGRAMS)
+    size, centred = listing.iloc[0], {axis: f"rlnCenteredCoordinate{axis}Angst" for axis in "XYZ"}
+
+    def in_pixels(rows):
+        pixels = {f"rlnCoordinate{a}": rows[label] / 16 + size[f"rlnTomoSize{a}"] / 2 for a, label in centred.items()}
+        return rows.assign(**pixels).drop(columns=list(centred.values()))
+
+    rewrite(PARTICLES, "particles", in_pixels)
+    shutil.rmtree("tilt_series")
+    found = read_tilted_particles(project / SET).particles
+    assert np.allclose(found.centre_angstrom, expected.centre_angstrom, atol=1e-3)
+    for field in fields(found.tilts):
+        assert np.allclose(getattr(found.tilts, field.name), getattr(expected.tilts, field.name), atol=1e-5)
+
+
+def test_refined_poses_and_subsets_are_written_with_the_rest_of_the_text(project):
+    rewrite(PARTICLES, "particles", lambda rows: rows.drop(columns="rlnOriginZAngst").assign(myNote="007"))
+    found, rng = read_tilted_particles(project / SET), np.random.default_rng(0)
+    euler, origin, changed = rng.uniform(1, 179, (60, 3)), rng.normal(size=(60, 3)), np.arange(60) % 2 == 0
+    euler[1] = np.nan  # in a row that keeps its pose
+    rows = np.array([58, 1, 40, 31])
+    found.table.with_poses(euler, origin, changed).write(project / "my job/run_data.star", rows)
+    found.optimisation_set.write(project / "my job/run_optimisation_set.star", "my job/run_data.star")
+    assert starfile.read("my job/run_optimisation_set.star")["rlnTomoTomogramsFile"] == TOMOGRAMS
+
+    again = read_tilted_particles(project / "my job/run_data.star")
+    before, after = found.particles, again.particles
+    assert not again.warnings
+    assert np.allclose(after.euler_degrees, np.where(changed[:, None], euler, before.euler_degrees)[rows], atol=1e-6)
+    assert np.allclose(
+        after.origin_angstrom, np.where(changed[:, None], origin, before.origin_angstrom)[rows], atol=1e-6
+    )
+    for label, column in found.table.particles.columns.items():
+        kept = ~changed[rows] | (not label.startswith(("rlnAngle", "rlnOrigin")))
+        assert (again.table.particles.raw(label) == column[rows])[kept].all()
+    assert starfile.read("my job/run_data.star")["general"] == {"rlnTomoSubTomosAre2DStacks": 1}
+    with pytest.raises(SolvarError, match=r"row 2 .*not finite"):
+        found.table.with_poses(euler, origin)
+
+
+def test_a_subset_needs_only_its_own_series(project):
+    rewrite(PARTICLES, "particles", lambda rows: rows.iloc[30:])
+    os.remove("tilt_series/TS_001.star")
+    assert len(read_tilted_particles(project / SET).particles.tilts.dose) == 9
+    rewrite(TOMOGRAMS, "global", with_value("rlnTomoHand", 1, 0))
+    with pytest.raises(SolvarError, match=r"data_global row 2 .*1 or -1"):
+        read_tilted_particles(project / SET)
+
+
+def test_the_least_damaged_tilts_can_be_chosen(original):
+    particles = read_tilted_particles(original / SET).particles
+    for chosen, count in [({"max_dose": 30}, 3), ({"max_tilts": 2}, 2), ({"max_dose": -1}, 1)]:
+        fewer = particles.least_damaged(**chosen)
+        doses = np.sort(fewer.tilts.dose[fewer.tilt].reshape(60, count))
+        assert np.allclose(doses, np.arange(count) * 120 / 9) and (fewer.image == fewer.tilts.number[fewer.tilt]).all()
+
+
+def test_stacks_are_opened_one_at_a_time(original):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(map(int, os.listdir("/proc/self/fd"))) + 8, limits[1]))
+    try:
+        images = as_images(read_tilted_particles(original / SET).particles)
+        assert len(images.stacks) == 60 and len(read_images(images, np.arange(len(images)))) == len(images)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_a_table_can_be_read_without_its_stacks(project):
+    expected = read_tilted_particles(project / SET).particles.stacks
+    shutil.rmtree("Subtomograms")
+    assert read_tilted_particles(project / SET, check_stacks=False).particles.stacks == expected
+
+
+FAULTS = [
+    (
+        PARTICLES,
+        "particles",
+        with_value("rlnTomoName", 4, "TS_9"),
+        r"particles.star.* row 5 .*'TS_9' is not in .*tomograms",
+    ),
+    (
+        PARTICLES,
+        "particles",
+        with_value("rlnTomoVisibleFrames", 6, "[1,1]"),
+        r"particles.star.* row 7 .*2 entries.* 9 tilts",
+    ),
+    (PARTICLES, "particles", with_value("rlnTomoVisibleFrames", 6, "[1,1,0,0,0,0,0,0,0]"), r"row 7 .*marks 2 tilts"),
+    (PARTICLES, "particles", with_value("rlnTomoVisibleFrames", 6, "[1,2]"), r"row 7 .*a list such as"),
+    (PARTICLES, "particles", with_value("rlnImageName", 8, "gone.mrcs"), r"row 9 .*gone.mrcs was not found"),
+    (PARTICLES, "particles", with_value("rlnImageName", 0, "1@a.mrcs"), r"other programs.*--stack2d"),
+    (PARTICLES, "particles", without("rlnImageName"), r"not been extracted.*--stack2d"),
+    (PARTICLES, "particles", without("rlnCenteredCoordinateZAngst"), r"lacks the columns rlnCenteredCoordinateZAngst"),
+    (PARTICLES, "particles", lambda rows: rows.filter(regex="^(?!rlnAngle|rlnTomoSub)"), r"no angles"),
+    (PARTICLES, "optics", lambda rows: rows.assign(rlnImageDimensionality=3), r"pseudo-subtomograms.*--stack2d"),
+    (PARTICLES, "optics", lambda rows: rows.assign(rlnCtfDataAreCtfCorrected=1), r"--real_subtomo"),
+    (PARTICLES, "general", lambda _: {"rlnTomoSubTomosAre2DStacks": 0}, r"does not hold 2D stacks.*--stack2d"),
+    (TOMOGRAMS, "global", without("rlnTomoHand"), r"tomograms.star, data_global row 1 .*no rlnTomoHand"),
+    (
+        TOMOGRAMS,
+        "global",
+        with_value("rlnVoltage", 1, 300),
+        r"data_global row 2 .*rlnVoltage is 300, but 200 .* row 31",
+    ),
+    (TOMOGRAMS, "global", with_value("rlnTomoName", 1, "TS_001"), r"data_global row 1 .*unique"),
+    (
+        TOMOGRAMS,
+        "global",
+        with_value("rlnTomoTiltSeriesStarFile", 1, "x.star"),
+        r"data_global row 2 .*x.star was not found",
+    ),
+    (TOMOGRAMS, "global", with_value("rlnTomoTiltSeriesStarFile", 0, SERIES), r"row 1 .*no table data_TS_001"),
+    (SERIES, "TS_002", without("rlnMicrographPreExposure"), r"TS_002.star.*lacks rlnMicrographPreExposure"),
+    (SERIES, "TS_002", without("rlnTomoYTilt"), r"TS_002.star.*lacks rlnTomoYTilt. Align"),
+    (SERIES, "TS_002", with_value("rlnDefocusU", 2, "x"), r"TS_002.star.* row 3 .*finite number"),
+    (SERIES, "TS_002", lambda rows: rows.assign(**{f"rlnTomoProj{a}": "[1,0,0,0]" for a in "XYZ"}), r"not a rotation"),
+    (
+        SET,
+        "",
+        lambda names: names | {"rlnTomoTomogramsFile": "x.star"},
+        r"optimisation_set.star.*x.star, was not found",
+    ),
+    (SET, "", lambda names: names | {"rlnTomoTomogramsFile": PARTICLES}, r"no data_global"),
+]
+
+
+@pytest.mark.parametrize(("file", "block", "change", "message"), FAULTS, ids=range(len(FAULTS)))
+def test_faults_are_named_with_file_and_row(file, block, change, message, project):
+    rewrite(file, block, change)
+    with pytest.raises(SolvarError, match=message):
+        read_tilted_particles(project / SET)
+
+
+def test_the_optimisation_set_beside_a_particle_file(project):
+    shutil.copy(PARTICLES, "some.star")
+    assert "No optimisation set names" in read_tilted_particles(project / "some.star").warnings[0]
+    shutil.copy(TOMOGRAMS, "other.star")
+    rewrite(SET, "", lambda names: names | {"rlnTomoTomogramsFile": "other.star"})
+    assert read_tilted_particles(project / PARTICLES).optimisation_set.name("rlnTomoTomogramsFile") == "other.star"
+    with pytest.raises(SolvarError, match="different tomograms files"):
+        read_tilted_particles(project / "some.star")
+    for path in project.glob(f"*{SET}"):
+        path.unlink()
+    with pytest.raises(SolvarError, match=r"no readable \*optimisation_set.star lies beside it"):
+        read_tilted_particles(project / PARTICLES)
+    with pytest.raises(SolvarError, match="describes tilt series, not particles"):
+        read_tilted_particles(project / TOMOGRAMS)
+
+
+def test_an_extraction_that_no_table_records_is_reported(project):
+    (project / "note.txt").write_text("relion_tomo_subtomo --stack2d --no_ic --o Extract/job007/")
+    (warning,) = read_tilted_particles(project / SET).warnings
+    assert "--no_ic" in warning
+
+
+def test_tomography_is_told_from_single_particles(project):
+    (project / "single.star").write_text("# no _rlnTomoName here\ndata_general\n_rlnTomoSubTomosAre2DStacks 0\n")
+    answers = [is_tomography(project / name) for name in (SET, PARTICLES, "single.star", "mask.mrc", "absent", ".")]
+    assert answers == [True, True, False, False, False, False]
