@@ -20,7 +20,11 @@ for word in "$launcher" "$@"; do
     [[ $word =~ ^[[:alnum:]_./:,+@%-]+$ ]] ||
         fail "RELION hands its options to a shell unquoted, so '$word' cannot be used. Rename it, or use --config."
 done
-command -v relion_pipeliner >/dev/null || fail "relion_pipeliner is not on PATH. Load RELION first."
+# A job whose program is absent leaves no marker, and the pipeliner would wait for ever.
+for program in relion_pipeliner relion_postprocess; do
+    command -v "$program" >/dev/null || fail "$program is not on PATH. Load RELION first."
+done
+[[ -x $launcher ]] || fail "$launcher is missing or not executable. Keep it beside this script."
 [[ -f $1 ]] || fail "$1 does not exist. Give its path from the project directory, and run this there."
 [[ ! -e .relion_lock ]] || fail "The project is locked. If no RELION is running in it, remove .relion_lock."
 

@@ -1,5 +1,6 @@
 """Maps and masks as MRC files."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import mrcfile
@@ -7,17 +8,34 @@ import numpy as np
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import atomic_path
-from relion_solvar.io.mrc_header import read_header
+from relion_solvar.io.mrc_header import Header, read_header
 
 _EMPTY_MASK_LEVEL = 1e-3
 _VOXEL_TOLERANCE = 1e-3
+_LONGEST_CUT = 8  # a cut-out's longest side over its shortest. Beyond it, the file is a stack of images
+
+
+@dataclass(frozen=True)
+class MaskFile:
+    """A mask as its file has it."""
+
+    path: Path
+    values: np.ndarray  # [z, y, x] float32
+    pixel_size_angstrom: float | None
+    origin_angstrom: np.ndarray  # (3,) x, y, z of the first voxel
 
 
 def read_map(path: Path) -> tuple[np.ndarray, float | None]:
     """A cubic map, (L, L, L) float32 [z, y, x], and its pixel size in angstroms if the header has one."""
-    header = read_header(path)
+    return _read_volume(path, read_header(path), may_be_cut_out=False)
+
+
+def _read_volume(path: Path, header: Header, may_be_cut_out: bool) -> tuple[np.ndarray, float | None]:
     sections, rows, columns = header.shape
-    if not sections == rows == columns > 1:
+    is_cut_out = (
+        may_be_cut_out and any(header.origin_angstrom) and max(header.shape) <= _LONGEST_CUT * min(header.shape)
+    )
+    if min(header.shape) < 2 or not (sections == rows == columns or is_cut_out):
         raise SolvarError(
             f"{path}: {columns} x {rows} x {sections} voxels is not a cube. "
             "Give a 3D map with equal sides, such as one from Refine3D or MaskCreate."
@@ -29,7 +47,8 @@ def read_map(path: Path) -> tuple[np.ndarray, float | None]:
             "only the header is wrong, correct it with relion_image_handler --force_header_angpix."
         )
     try:
-        stored = np.fromfile(path, header.dtype, sections**3, offset=header.offset_bytes).reshape(header.shape)
+        stored = np.fromfile(path, header.dtype, sections * rows * columns, offset=header.offset_bytes)
+        stored = stored.reshape(header.shape)
         volume = np.ascontiguousarray(stored.transpose([header.axes.index(axis) for axis in (2, 1, 0)]), np.float32)
     except MemoryError as error:
         raise SolvarError(
@@ -43,15 +62,16 @@ def read_map(path: Path) -> tuple[np.ndarray, float | None]:
     return volume, None if sizes is None else sizes[0]
 
 
-def read_mask(path: Path) -> tuple[np.ndarray, float | None]:
-    """A mask that encloses something, clipped to [0, 1]; otherwise as `read_map`."""
-    mask, pixel_size_angstrom = read_map(path)
+def read_mask(path: Path) -> MaskFile:
+    """A mask that encloses something. A cut-out with an origin need not be a cube."""
+    header = read_header(path)
+    mask, pixel_size_angstrom = _read_volume(path, header, may_be_cut_out=True)
     if mask.max() < _EMPTY_MASK_LEVEL:
         raise SolvarError(
             f"{path}: the mask is empty (its largest value is {mask.max():g}). "
             "Make it again in MaskCreate with a lower binarisation threshold."
         )
-    return np.clip(mask, 0, 1, out=mask), pixel_size_angstrom
+    return MaskFile(path, mask, pixel_size_angstrom, np.array(header.origin_angstrom))
 
 
 def write_map(path: Path, array: np.ndarray, pixel_size_angstrom: float) -> None:

@@ -39,6 +39,7 @@ class Header:
     offset_bytes: int
     pixel_size_angstrom: tuple[float, ...] | None  # x, y, z
     axes: tuple[int, ...]  # the axis (0 is x) along which sections, rows and columns advance
+    origin_angstrom: tuple[float, ...]  # x, y, z of the first voxel; 0 where the header does not say
 
 
 def read_header(path: Path) -> Header:
@@ -81,7 +82,18 @@ def read_header(path: Path) -> Header:
             f"holds {status.st_size} bytes. Copy or write it again."
         )
     axes = tuple(int(fields[key]) - 1 for key in ("maps", "mapr", "mapc"))
-    return Header((nz, ny, nx), dtype, offset, _pixel_size(fields), axes if sorted(axes) == [0, 1, 2] else (2, 1, 0))
+    axes = axes if sorted(axes) == [0, 1, 2] else (2, 1, 0)
+    sizes = _pixel_size(fields)
+    return Header((nz, ny, nx), dtype, offset, sizes, axes, _origin(fields, axes, sizes))
+
+
+def _origin(fields: np.void, axes: tuple[int, ...], sizes: tuple[float, ...] | None) -> tuple[float, ...]:
+    """The origin field, as ChimeraX writes it; if that is 0, the first indices, as CCP4's programs write them."""
+    origin = tuple(float(fields["origin"][axis]) for axis in "xyz")
+    if sizes is None or not all(map(math.isfinite, origin)):
+        return (0.0, 0.0, 0.0)
+    starts = [int(fields[key]) for key in ("nzstart", "nystart", "nxstart")]
+    return origin if any(origin) else tuple(starts[axes.index(axis)] * sizes[axis] for axis in range(3))
 
 
 def _byte_order(raw: bytes) -> str:

@@ -74,6 +74,8 @@ class GroupOptics:
 
     def ctf(self, particles: ParticleSet, rows: np.ndarray) -> Tensor:
         """(n, p) real CTF of these rows, positive at low frequency."""
+        if self.group.ctf_corrected:
+            return torch.ones((len(rows), len(self.even_phase)))
         u, v = particles.defocus_angstrom[rows].T
         angle = 2 * np.radians(particles.defocus_angle_degrees[rows])
         terms = np.stack([u + v, (u - v) * np.cos(angle), (u - v) * np.sin(angle)], 1)

@@ -19,6 +19,18 @@ REQUIRED: Any = dataclasses.MISSING
 
 _TRUTH = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 _PLACEHOLDERS = {bool: "yes|no", int: "N", float: "X", str: "TEXT", Path: "PATH"}
+# What RELION's own programs and similar tools call our options, where the spelling does not give it away.
+_OTHER_NAMES = {
+    "in_parts": ("i", "input", "particles", "star"),
+    "o": ("out", "output", "outdir"),
+    "j": ("threads", "cpus", "cores"),
+    "in_mask": ("mask", "solvent_mask"),
+    "in_3dref": ("ref", "reference", "map"),
+    "states": ("k", "classes", "nr_classes", "clusters"),
+    "rank": ("zdim", "components", "modes"),
+    "sym": ("point_group",),
+    "gpu": ("device", "cuda"),
+}
 
 
 def option(
@@ -60,6 +72,8 @@ class Flag:
         """The checked value of text from a user, or of a Python value."""
         if self.optional and (given is None or str(given).strip().lower() in ("", self.unset)):
             return None
+        if self.bare and self.kind is str and given == "":  # RELION's own jobs write --gpu "" for any GPU
+            return self.default
         if not self.several:
             return self._read_one(given)
         items = given if isinstance(given, list | tuple) else [given]
@@ -169,9 +183,16 @@ def canonical(name: str) -> str:
 
 
 def unknown_option(name: str, known: list[str]) -> SolvarError:
-    """The error for a misspelt name, with the nearest right one."""
+    """The error for a misspelt name, with the right one: a synonym, a typo, a longer or shorter form."""
     from difflib import get_close_matches
 
-    nearest = get_close_matches(name, known, n=1, cutoff=0.5)
+    synonyms = [ours for ours in known if name in _OTHER_NAMES.get(ours, ())]
+    related = [ours for ours in known if min(len(name), len(ours)) >= 3 and (ours in name or name in ours)]
+    nearest = (
+        synonyms
+        or get_close_matches(name, known, n=1, cutoff=0.8)
+        or get_close_matches(name, related, n=1, cutoff=0)
+        or get_close_matches(name, known, n=1, cutoff=0.6)
+    )
     advice = f"Did you mean --{nearest[0]}?" if nearest else "--help lists the options."
     return SolvarError(f"There is no option --{name[:80]}. {advice}")

@@ -62,6 +62,9 @@ class Options(CommonOptions):
     rank: int | None = option(None, "Number of components", low=0, high=128, unset="auto")
     states: int | None = option(None, "Number of states to reconstruct", low=1, high=999, unset="auto")
     refine_poses: bool = option(True, "Refine angles and origins")
+    refine_subtracted: bool = option(
+        False, "Also those of subtracted particles, whose motion the poses can take up. --refine_poses yes implies it"
+    )
     refine_contrast: bool = option(True, "Refine each particle's scale")
     reject_junk: bool = option(True, "Keep junk and hopeless poses out of the model, the states and the maps")
     search_poses: bool | None = option(
@@ -78,7 +81,12 @@ class Options(CommonOptions):
         unset="auto",
     )
     focus_mask: Path | None = option(None, "Look for variability only inside this mask")
-    sym: str = option("C1", "Point group, in RELION's names and orientation", metavar="GROUP")
+    sym: str = option(
+        "C1", "Point group, in RELION's names and orientation; auto is the input's refinement's", metavar="GROUP|auto"
+    )
+    phase_flipped: bool | None = option(
+        None, "Whether the images were phase-flipped; auto asks the input's refinement", unset="auto"
+    )
     invert_contrast: bool | None = option(None, "Whether protein is dark in the images", unset="auto")
     objective: Literal["ml", "ls"] = option("ml", "Maximum likelihood or least squares")
     optimiser: Literal["fisher", "adam"] = option(
@@ -115,6 +123,8 @@ class Options(CommonOptions):
         flags = flags_of(cls)
         method = (flags[name].read(given.get(name, flags[name].default)) for name in ("objective", "projector"))
         obstacle = _obstacle_to_poses(*method)
+        if "refine_poses" in given and flags["refine_poses"].read(given["refine_poses"]):
+            given = {"refine_subtracted": True, **given}
         if not obstacle or "refine_poses" in given:
             return super().resolve(given)
         options, notes = super().resolve({**given, "refine_poses": False})

@@ -61,7 +61,7 @@ class Checkpoint:
 def fingerprint_of(options: Options, checked: CheckedInput) -> str:
     """Changes with every option and file that the fit depends on. Stacks count by their size and time."""
     settings = [checked.box, options.sym.strip().upper(), *(getattr(options, name) for name in _FITTED_OPTIONS)]
-    digest = hashlib.sha256(repr(settings).encode())
+    digest = hashlib.sha256(repr([*settings, *checked.amendments]).encode())
     try:
         for name in _FITTED_FILES:
             if path := getattr(options, name):

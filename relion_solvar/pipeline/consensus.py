@@ -1,16 +1,21 @@
 """Where the solver starts: the consensus of the input's poses, with its sign and its mask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.checks.mask_fit import Molecule, check_focus_mask, check_solvent_mask
+from relion_solvar.checks.symmetry import COMPARED_BOX, check_map_symmetry
 from relion_solvar.data.sharding import make_views, own_rows
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import from_spectrum, fsc, radius, resolved_shell, spectrum
+from relion_solvar.io.particles import labels
 from relion_solvar.kernels.choice import choose_kernel
+from relion_solvar.kernels.interface import Kernel
 from relion_solvar.maps.masking import automatic_mask, contrast_sign
+from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline.fitting import require_finite
 from relion_solvar.pipeline.loading import LoadedImages
@@ -18,6 +23,7 @@ from relion_solvar.pipeline.preparation import CheckedInput
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.model import Problem, SolverSettings
 from relion_solvar.solver.start import Consensus, make_problem, reconstruct_consensus
+from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
 _LEAST_REFERENCE_CORRELATION = 0.6
@@ -41,19 +47,23 @@ def starting_point(
     particles = checked.particles
     rows = own_rows(particles, job.process, job.processes)
     halves = make_views(particles, images.used, rows, checked.operators, images.feeder, device)
-    consensus = reconstruct_consensus(choose_kernel("trilinear", options.kernel, device, job.warn), halves, checked.box)
+    trilinear = choose_kernel("trilinear", options.kernel, device, job.warn)
+    consensus = reconstruct_consensus(trilinear, halves, checked.box)
     require_finite(consensus.half_maps, "the first reconstruction")
     small = resample_map(consensus.half_maps, min(checked.box, _MASKING_BOX)).cpu().numpy()
     means, sign = consensus.filtered(consensus.half_maps), contrast_sign(small)
     if checked.reference is not None:
         means, sign = _with_reference(means, sign, torch.from_numpy(checked.reference).to(device), options, job)
+    if agree := _halves_agree(consensus):
+        _check_masks(checked, sign * small, job)
+        if len(checked.operators) > 1:
+            _check_symmetry(trilinear, halves, consensus, options.sym, job)
     sign = _announced_sign(sign, options, job)
 
     mask, focus = (
         None if given is None else resample_mask(torch.from_numpy(given).to(device), checked.box)
         for given in (checked.mask, checked.focus)
     )
-    agree = _halves_agree(consensus)
     if mask is None:
         # A mask drawn around peaks of noise would make the halves seem to agree. An empty map gives a ball.
         mask = resample_mask(torch.from_numpy(automatic_mask(sign * agree * small)).to(device), checked.box)
@@ -76,6 +86,26 @@ def starting_point(
     )
     kernel = choose_kernel(options.projector, options.kernel, device, job.warn)
     return StartingPoint(make_problem(kernel, halves, settings, consensus, mask, focus), means, sign)
+
+
+def _check_masks(checked: CheckedInput, half_maps: np.ndarray, job: Job) -> None:
+    molecule = Molecule.of(half_maps, checked.particles.reference.width_angstrom)
+    if checked.solvent_mask:
+        check_solvent_mask(checked.solvent_mask, molecule, labels.TUBE in checked.table.particles, job)
+    if checked.focus_mask:
+        check_focus_mask(checked.focus_mask, molecule, job)
+
+
+def _check_symmetry(kernel: Kernel, halves: tuple[Views, Views], consensus: Consensus, group: str, job: Job) -> None:
+    """Reconstruct again, coarsely and from each particle's own pose alone."""
+    box = min(consensus.half_maps.shape[-1], COMPARED_BOX)
+    copies = len(symmetry_operators(group))
+    first, second = (
+        replace(views.select(np.flatnonzero(views.primary)), count=views.count // copies) for views in halves
+    )
+    plain = reconstruct_consensus(kernel, (first, second), box)
+    coverage = torch.minimum(*plain.coverage)
+    check_map_symmetry(plain.half_maps, resample_map(consensus.half_maps, box), coverage, group, job)
 
 
 def _with_reference(means: Tensor, sign: int, reference: Tensor, options: Options, job: Job) -> tuple[Tensor, int]:
@@ -119,6 +149,6 @@ def _halves_agree(consensus: Consensus) -> bool:
 
 def _announce_consensus(shell: int, box: int, width_angstrom: float, job: Job) -> None:
     if shell < min(4, box // 2 - 1):
-        job.warn("The half-sets agree on almost nothing. Are these poses from a finished Refine3D of these images?")
+        job.caution("The half-sets agree on almost nothing. Are these poses from a finished Refine3D of these images?")
     else:
         job.say(f"   With the input's poses, the half-maps agree to {width_angstrom / shell:.1f} A at the working box")

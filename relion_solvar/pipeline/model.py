@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from relion_solvar.checks.provenance import check_pose_changes
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.io.particles.stacks import stack_checksums
 from relion_solvar.options.main_job import Options
@@ -34,6 +35,7 @@ class StoredModel:
 
 def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> StoredModel:
     """The model of an earlier run with the same input and options; otherwise one fitted now, or finished now."""
+    options = checked.options  # as the input settled them
     fingerprint, directory = fingerprint_of(options, checked), job.directory
     halves = _earlier(directory / names.HALVES, Halves, fingerprint, job) if (directory / names.FIT).exists() else None
     resumed = None if halves else _earlier(directory / names.CHECKPOINT, Checkpoint, fingerprint, job)
@@ -84,6 +86,7 @@ def _fit(
         for values in (value for record in (fit, *half_records) for value in vars(record).values()):
             if isinstance(values, np.ndarray):
                 fitting.require_finite(torch.from_numpy(values), "joining the halves")
+        check_pose_changes(fit, checked.refinement, checked.table.particles, job)
         halves = Halves(
             fingerprint=fingerprint,
             input_directory=str(options.in_parts.parent),

@@ -1,20 +1,28 @@
 """Everything that can be checked and planned before an image is read."""
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from relion_solvar.checks import provenance
+from relion_solvar.checks.mask_files import PlacedMask, check_overlap, load_mask
+from relion_solvar.checks.metadata import check_metadata
+from relion_solvar.checks.repicks import join_repicks
+from relion_solvar.checks.symmetry import check_mask_symmetry
+from relion_solvar.checks.views import check_views
 from relion_solvar.data import budget
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.fourier.resampling import on_grid
 from relion_solvar.io.limits import GIB
-from relion_solvar.io.maps import read_map, read_mask
+from relion_solvar.io.maps import read_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.particles.particle_table import ParticleTable
-from relion_solvar.io.particles.reading import read_particles
+from relion_solvar.io.particles.reading import Input, read_particles
+from relion_solvar.io.particles.refinement import Refinement
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.latents.states import automatic_count
 from relion_solvar.optics.ctf import magnifications
@@ -39,17 +47,31 @@ class CheckedInput:
     table: ParticleTable
     operators: np.ndarray  # (g, 3, 3) of the point group
     box: int  # b
-    mask: np.ndarray | None  # (L, L, L)
-    focus: np.ndarray | None  # (L, L, L)
+    solvent_mask: PlacedMask | None
+    focus_mask: PlacedMask | None
     reference: np.ndarray | None  # (b, b, b)
     memory: budget.Memory
     plan: budget.SolverPlan
+    options: Options  # with what the input settled: sym, phase_flipped and refine_poses
+    refinement: Refinement | None
+    amendments: tuple[str, ...]  # how the input departs from a plain reading of its files. Usually empty
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """(L, L, L) the user's solvent mask."""
+        return self.solvent_mask.values if self.solvent_mask else None
+
+    @property
+    def focus(self) -> np.ndarray | None:
+        """(L, L, L)"""
+        return self.focus_mask.values if self.focus_mask else None
 
 
 def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     _protect_inputs(options, job.directory)
-    operators = symmetry_operators(options.sym)
-    given = read_particles(options.in_parts, seed=options.seed, symmetric=len(operators) > 1)
+    if options.sym.lower() != "auto":
+        symmetry_operators(options.sym)  # a mistyped group is refused before a large file is read
+    given = as_read = read_particles(options.in_parts, seed=options.seed)
     particles, optics = given.particles, given.particles.reference
     for warning in given.warnings:
         job.warn(warning)
@@ -58,11 +80,16 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
         f"{_counted(len(particles.groups), 'optics group')}; box {optics.box} at {optics.pixel_size_angstrom:g} A"
     )
     check_count(options, particles.half)
+    refinement = provenance.read_refinement(particles, given.table.particles, job)
+    job.settled = provenance.settled_options(options, refinement, particles, given.table.particles, job)
+    options = replace(options, **job.settled)
+    given = _checked_particles(given, refinement, options, job)
+    particles, operators = given.particles, symmetry_operators(options.sym)
     if len(particles) < _FEW_PER_COMPONENT * (options.rank or 2):
         job.warn(f"{len(particles)} particles are few: expect only the strongest variability, in noisy maps.")
     box = _working_box(options, job, optics.box)
 
-    mask, focus = (_load_mask(path, particles, job) for path in (options.in_mask, options.focus_mask))
+    mask, focus = _checked_masks(options, particles, job)
     reference = None
     if options.in_3dref:
         reference = on_grid(*read_map(options.in_3dref), box, optics.width_angstrom, is_mask=False)
@@ -71,11 +98,56 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     pixels = pixel_count(image_band(magnifications(particles), box // 2 - 1))
     count = -(-len(particles) // job.processes) + 1
     plan = budget.plan_solver(memory, box, options.rank, focus is not None, count, len(operators), pixels)
-    checked = CheckedInput(particles, given.table, operators, box, mask, focus, reference, memory, plan)
+    checked = CheckedInput(
+        particles=particles,
+        table=given.table,
+        operators=operators,
+        box=box,
+        solvent_mask=mask,
+        focus_mask=focus,
+        reference=reference,
+        memory=memory,
+        plan=plan,
+        options=options,
+        refinement=refinement,
+        amendments=_amendments(as_read.particles, particles, (mask, focus)),
+    )
     _announce(checked, options, job, device)
     for projector in ("trilinear", options.projector):
         choose_kernel(projector, options.kernel, device, job.warn)
     return checked
+
+
+def _checked_particles(given: Input, refinement: Refinement | None, options: Options, job: Job) -> Input:
+    """With the phase flip that the options state, and repeated picks in one half."""
+    refined_with = refinement.symmetry if refinement else None
+    check_views(given.particles.euler_degrees, given.table.particles, options.sym, refined_with, job)
+    check_metadata(given.particles, given.table, job)
+    flipped = options.phase_flipped
+    if flipped is not None and any(group.phase_flipped != flipped for group in given.particles.groups):
+        given = given.with_phase_flip(flipped)
+    return join_repicks(given, refinement.diameter_angstrom if refinement else None, options.seed, job)
+
+
+def _checked_masks(options: Options, particles: ParticleSet, job: Job) -> tuple[PlacedMask | None, PlacedMask | None]:
+    mask = load_mask(options.in_mask, particles.reference, False, job) if options.in_mask else None
+    focus = load_mask(options.focus_mask, particles.reference, True, job) if options.focus_mask else None
+    if mask and focus:
+        check_overlap(mask, focus, job)
+    if mask and options.sym != "C1":
+        check_mask_symmetry(mask, options.sym, job)
+    return mask, focus
+
+
+def _amendments(as_read: ParticleSet, particles: ParticleSet, masks: tuple[PlacedMask | None, ...]) -> tuple[str, ...]:
+    """For the fingerprint, which the files alone do not decide. Empty wherever release 0.1.0 fitted the same."""
+    found = [f"mask {index} {mask.amendment}" for index, mask in enumerate(masks) if mask and mask.amendment]
+    if (particles.half != as_read.half).any():
+        found.append(f"halves {zlib.crc32(particles.half.astype(np.uint8).tobytes())}")
+    for index, (before, group) in enumerate(zip(as_read.groups, particles.groups, strict=True)):
+        if group.phase_flipped != before.phase_flipped or group.ctf_corrected:
+            found.append(f"group {index} {group.phase_flipped} {group.ctf_corrected}")
+    return tuple(found)
 
 
 def check_count(options: Options, half: np.ndarray) -> None:
@@ -109,17 +181,6 @@ def _working_box(options: Options, job: Job, input_box: int) -> int:
     if options.box not in (None, box):
         job.warn(f"The working box is {box}, not {options.box}: it is even, and at most the input's.")
     return box
-
-
-def _load_mask(path: Path | None, particles: ParticleSet, job: Job) -> np.ndarray | None:
-    if path is None:
-        return None
-    optics = particles.reference
-    mask = on_grid(*read_mask(path), optics.box, optics.width_angstrom, is_mask=True)
-    if mask.max() < 0.1:
-        raise SolvarError(f"{path}: nothing of this mask lies inside the particles' box. Check its pixel size.")
-    job.say(f"   {path} covers {mask.mean():.1%} of the box")
-    return mask
 
 
 def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> None:

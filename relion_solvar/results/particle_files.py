@@ -11,10 +11,13 @@ from relion_solvar.results.records import Fit, States
 
 
 def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: States, refined: bool) -> list[Node]:
-    table = table.with_poses(fit.euler_degrees, fit.origin_angstrom, fit.used & refined)
+    """`refined` says that poses may have moved. If none did, as with subtracted particles, they keep their text."""
+    moved = refined and bool(fit.angle_change_degrees.any() or fit.shift_change_angstrom.any())
+    table = table.with_poses(fit.euler_degrees, fit.origin_angstrom, fit.used & moved)
     table.write(directory / names.DATA)
     table.write(directory / names.CLEANED, ~fit.outlier)
-    nodes = [Node(directory / name, NodeKind.PARTICLES) for name in (names.DATA, names.CLEANED)]
+    table.with_classes(states.labels + 1).write(directory / names.CLASSES, ~fit.outlier)
+    nodes = [Node(directory / name, NodeKind.PARTICLES) for name in (names.DATA, names.CLEANED, names.CLASSES)]
     return nodes + write_state_particles(
         directory, table, np.where(fit.outlier, -1, states.labels), len(states.centres)
     )

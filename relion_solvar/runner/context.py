@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from relion_solvar.runner.resources import available_memory_bytes
 
@@ -37,6 +37,7 @@ class Job:
     clock: Callable[[], float] = time.monotonic
     warnings: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)  # the warnings that bear on the verdict
+    settled: dict[str, Any] = field(default_factory=dict)  # options that the input decided, for options.yaml
     stage_seconds: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -14,6 +14,7 @@ from relion_solvar.options.flags import flags_of
 from relion_solvar.options.jobs import Command
 from relion_solvar.options.main_job import CommonOptions
 from relion_solvar.results import names
+from relion_solvar.results.lost_nodes import blank_lost_nodes
 from relion_solvar.results.nodes import Node, write_nodes
 from relion_solvar.runner.context import Job, duration
 from relion_solvar.runner.protocol import JobDirectory
@@ -48,8 +49,14 @@ def execute(command: Command, options: CommonOptions, notes: Sequence[str], job:
     if is_dry(options):
         job.say("Dry run: no result was written or changed. Take --dry_run away and Continue to run the job.")
     elif job.is_writer:
-        write_config(job.directory / names.OPTIONS, command.name, dataclasses.replace(options, j=job.threads))
+        resolved = dataclasses.replace(options, j=job.threads, **job.settled)
+        write_config(job.directory / names.OPTIONS, command.name, resolved)
         write_nodes(job.directory, nodes, project=Path.cwd())
+        if blank := blank_lost_nodes(job.directory, nodes, project=Path.cwd()):
+            job.say(
+                f"RELION still lists {len(blank)} outputs of an earlier run that this one does not have, such as "
+                f"{blank[0]}. They are now blank: maps of zeros, and tables without rows."
+            )
         job.say(f"Done in {duration(time.monotonic() - started)}. The results are in {job.directory}")
     return nodes
 

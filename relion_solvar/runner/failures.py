@@ -1,15 +1,25 @@
 """What a user is told when a job ends early."""
 
 import errno
+import os
 import signal
+import site
 import sys
+import sysconfig
 import traceback
+from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.runner.protocol import Aborted, Exit
 
 _MEMORY_ADVICE = "Give a lower --max_memory or a smaller --box, or ask the queue for more memory."
+_PYTHONPATH_ADVICE = (
+    "That file comes from PYTHONPATH, which another package may have set for its own Python. "
+    "Unset PYTHONPATH, or start the job through external_job/relion_solvar.sh, which does."
+)
+_LIBRARIES = ("numpy", "scipy", "torch", "numba", "pandas", "sklearn", "matplotlib", "mrcfile", "starfile", "yaml")
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 
 
@@ -27,10 +37,39 @@ def explain(error: BaseException) -> str:
     is_torch_allocation = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
     if isinstance(error, MemoryError) or is_torch_allocation or getattr(error, "errno", None) == errno.ENOMEM:
         return f"Out of memory. {_MEMORY_ADVICE}"
+    files = _files_involved(error)
+    if foreign := next(filter(_comes_from_pythonpath, reversed(files)), None):
+        return f"{foreign} failed ({type(error).__name__}: {error}). {_PYTHONPATH_ADVICE}"
+    libraries = (getattr(sys.modules.get(name), "__file__", None) for name in _LIBRARIES)
+    foreign = next((file for file in libraries if file and _comes_from_pythonpath(file)), None)
+    suspicion = f" It may be due to {foreign}. {_PYTHONPATH_ADVICE}" if foreign else ""
     if isinstance(error, ImportError):
-        return f"A library cannot be loaded by {sys.executable}: {error}. Install relion_solvar again, with pip."
-    trace = "".join(traceback.format_exception(error))
-    return f"Unexpected {type(error).__name__}. Please report it, with this log and the command.\n{trace}".rstrip()
+        remedy = suspicion or " Install relion_solvar again, with pip."
+        return f"A library cannot be loaded by {sys.executable}: {error}.{remedy}"
+    remedy = suspicion or " Please report it, with this log and the command."
+    return f"Unexpected {type(error).__name__}.{remedy}\n{''.join(traceback.format_exception(error))}".rstrip()
+
+
+def _files_involved(error: BaseException) -> list[str]:
+    """The modules that were being imported when `error` arose, outermost first."""
+    files = [frame.filename for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
+    if isinstance(error, ImportError) and error.path:
+        files.append(error.path)
+    if isinstance(error, SyntaxError) and error.filename:
+        files.append(error.filename)
+    return files
+
+
+def _comes_from_pythonpath(file: str) -> bool:
+    """Whether PYTHONPATH supplied this file, which belongs neither to this Python's environment nor to us."""
+    path = Path(os.path.realpath(file))
+
+    def inside(directories: Iterable[str]) -> bool:
+        return any(path.is_relative_to(os.path.realpath(directory)) for directory in directories if directory)
+
+    package = str(Path(__file__).parents[1])
+    own = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"), package]
+    return inside(os.environ.get("PYTHONPATH", "").split(os.pathsep)) and not inside(own)
 
 
 def report(error: BaseException) -> None:

@@ -22,6 +22,7 @@ class OpticsGroup:
     even_zernike: tuple[float, ...] = ()
     premultiplied: bool = False
     phase_flipped: bool = False
+    ctf_corrected: bool = False  # the images have no CTF left in them
     mtf: np.ndarray | None = None  # (2, m): rising frequency in 1/A, and the MTF there
 
     @property

@@ -3,6 +3,7 @@
 import numpy as np
 
 from relion_solvar.io.particles import labels
+from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.star.table import Table
 
 _UNDECIDED = -1
@@ -19,16 +20,12 @@ def assign_halves(table: Table, stack: np.ndarray, image: np.ndarray, seed: int)
     unit, reasons = _inseparable_rows(table, stack, image)
     warnings += reasons
 
-    size = np.bincount(unit)
-    votes = [np.bincount(unit, given == half) for half in (0, 1)]
-    unit_half = np.select([votes[0] == size, votes[1] == size], [0, 1], _UNDECIDED)
-    straddling = int(((votes[0] > 0) & (votes[1] > 0)).sum())
+    half, straddling = _whole_units(unit, given, seed)
     if straddling:
         warnings.append(
             f"{straddling} images or filaments had rows in both halves, which would inflate the FSC. "
             "Each was moved to one half, and the output has the new rlnRandomSubset."
         )
-    half = _complete(unit_half, size, np.random.default_rng(seed % 2**64))[unit]
 
     smaller = int(np.bincount(half, minlength=2).min())
     if len(half) >= _ENOUGH_TO_BALANCE and smaller < _SMALLEST_SHARE * len(half):
@@ -37,6 +34,29 @@ def assign_halves(table: Table, stack: np.ndarray, image: np.ndarray, seed: int)
             "Remove the rlnRandomSubset column to have them split again."
         )
     return half, warnings
+
+
+def image_units(table: Table, particles: ParticleSet) -> np.ndarray:
+    """(n,) numbers from 0, equal for rows that `assign_halves` keeps in one half."""
+    return _inseparable_rows(table, particles.stack, particles.image)[0]
+
+
+def with_pairs_joined(unit: np.ndarray, half: np.ndarray, pairs: np.ndarray, seed: int) -> np.ndarray:
+    """The halves (n,), changed so that each of the `pairs` (m, 2) of rows is in one, as is each `unit` (n,)."""
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    links = coo_matrix((np.ones(len(pairs), bool), tuple(unit[pairs].T)), shape=(int(unit.max()) + 1,) * 2)
+    return _whole_units(connected_components(links, directed=False)[1][unit], half, seed)[0]
+
+
+def _whole_units(unit: np.ndarray, given: np.ndarray, seed: int) -> tuple[np.ndarray, int]:
+    """Halves (n,) that split no `unit` (n,), and how many units the `given` halves (n,) did split."""
+    size = np.bincount(unit)
+    votes = [np.bincount(unit, given == half) for half in (0, 1)]
+    unit_half = np.select([votes[0] == size, votes[1] == size], [0, 1], _UNDECIDED)
+    straddling = int(((votes[0] > 0) & (votes[1] > 0)).sum())
+    return _complete(unit_half, size, np.random.default_rng(seed % 2**64))[unit], straddling
 
 
 def _given_halves(table: Table) -> tuple[np.ndarray, list[str]]:

@@ -16,10 +16,15 @@ BOX = "rlnImageSize"
 MAG_MATRIX = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
 BEAM_TILT = ("rlnBeamTiltX", "rlnBeamTiltY")
 ZERNIKE = ("rlnOddZernike", "rlnEvenZernike")
-CTF_FLAGS = ("rlnCtfDataAreCtfPremultiplied", "rlnCtfDataArePhaseFlipped")
+PHASE_FLIPPED = "rlnCtfDataArePhaseFlipped"
+CTF_FLAGS = ("rlnCtfDataAreCtfPremultiplied", PHASE_FLIPPED, "rlnCtfDataAreCtfCorrected")
+CLASS = "rlnClassNumber"
+COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
+ORIGINAL_NAME = "rlnImageOriginalName"
+TUBE = "rlnHelicalTubeID"
 
 _KNOWN = (
-    *(IMAGE_NAME, MICROGRAPH_NAME, OPTICS_GROUP, HALF, DEFOCUS_ANGLE, BOX),
+    *(IMAGE_NAME, MICROGRAPH_NAME, OPTICS_GROUP, HALF, DEFOCUS_ANGLE, BOX, CLASS, ORIGINAL_NAME, TUBE),
     *ANGLES,
     *ORIGIN_ANGSTROM,
     *ORIGIN_PIXELS,
@@ -32,7 +37,7 @@ _KNOWN = (
     *ZERNIKE,
     *CTF_FLAGS,
     *("rlnOpticsGroupName", "rlnImageDimensionality", "rlnMtfFileName", "rlnMicrographOriginalPixelSize"),
-    *("rlnPhaseShift", "rlnCtfBfactor", "rlnCtfScalefactor", "rlnHelicalTubeID", "rlnImageOriginalName"),
+    *("rlnPhaseShift", "rlnCtfBfactor", "rlnCtfScalefactor"),
 )
 _SPELLING = {label.lower(): label for label in _KNOWN}
 

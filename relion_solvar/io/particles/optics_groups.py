@@ -37,7 +37,9 @@ def stated_boxes(lookup: OpticsLookup) -> np.ndarray | None:
     return lookup.numbers(labels.BOX).astype(np.int64)
 
 
-def read_groups(lookup: OpticsLookup, box: np.ndarray, locator: Locator) -> tuple[tuple[OpticsGroup, ...], np.ndarray]:
+def read_groups(
+    lookup: OpticsLookup, box: np.ndarray, locator: Locator, warn: Callable[[str], object] = lambda _: None
+) -> tuple[tuple[OpticsGroup, ...], np.ndarray]:
     """The groups in use, and each particle's index (n,) into them. `box` (n,) is each particle's.
 
     Particles share a group when they share a row of the optics table and every constant given outside that table.
@@ -54,13 +56,12 @@ def read_groups(lookup: OpticsLookup, box: np.ndarray, locator: Locator) -> tupl
             "Give particles of one data collection the same optics."
         )
 
-    detector_pixel = cache(lambda: lookup.numbers(_DETECTOR_PIXEL))
-    read_mtf = cache(_read_mtf)
+    mtfs = _mtfs(lookup, first.tolist(), locator, warn)
     groups = []
     for number, row in enumerate(first.tolist(), 1):
         voltage, cs, contrast = (float(values[label][row]) for label in labels.MICROSCOPE)
         tilt_x, tilt_y = (float(values[label][row]) for label in labels.BEAM_TILT)
-        premultiplied, phase_flipped = (bool(values[label][row]) for label in labels.CTF_FLAGS)
+        premultiplied, phase_flipped, ctf_corrected = (bool(values[label][row]) for label in labels.CTF_FLAGS)
         odd, even = (_zernike(lookup, label, row) for label in labels.ZERNIKE)
         groups.append(
             OpticsGroup(
@@ -76,7 +77,8 @@ def read_groups(lookup: OpticsLookup, box: np.ndarray, locator: Locator) -> tupl
                 even_zernike=even,
                 premultiplied=premultiplied,
                 phase_flipped=phase_flipped,
-                mtf=_mtf(lookup, row, locator, detector_pixel, read_mtf),
+                ctf_corrected=ctf_corrected,
+                mtf=mtfs[number - 1],
             )
         )
     return tuple(groups), group
@@ -119,6 +121,20 @@ def _zernike(lookup: OpticsLookup, label: str, particle: int) -> tuple[float, ..
     return terms
 
 
+def _mtfs(
+    lookup: OpticsLookup, particles: list[int], locator: Locator, warn: Callable[[str], object]
+) -> list[np.ndarray | None]:
+    """The MTF of one particle from each group. Only differences are modelled, so a lone file is not needed."""
+    detector_pixel, read_mtf = cache(lambda: lookup.numbers(_DETECTOR_PIXEL)), cache(_read_mtf)
+    try:
+        return [_mtf(lookup, particle, locator, detector_pixel, read_mtf) for particle in particles]
+    except SolvarError as error:
+        if len({_text(lookup, _MTF_FILE, particle) for particle in particles} - {b"", b"None"}) > 1:
+            raise
+        warn(f"{error} This job goes on without it: it is the only MTF, and only PostProcess needs that.")
+        return [None] * len(particles)
+
+
 def _mtf(
     lookup: OpticsLookup,
     particle: int,
@@ -149,8 +165,8 @@ def _read_mtf(path: Path) -> np.ndarray:
     frequency, mtf = (np.array([to_number(text) for text in column]) for column in columns)
     if len(mtf) < 2 or not ((frequency >= 0) & (mtf > 0) & np.isfinite(frequency + mtf)).all():
         raise SolvarError(
-            f"{path}: not an MTF file, which has two or more rows of {' and '.join(_MTF_COLUMNS)}, none of them "
-            f"negative. Correct {_MTF_FILE} in the optics table."
+            f"{path}: unreadable as an MTF file, which has two or more rows of {' and '.join(_MTF_COLUMNS)}, none of "
+            f"them negative. Copy it again, or correct {_MTF_FILE} in the optics table."
         )
     frequency, first = np.unique(frequency, return_index=True)
     return np.stack([frequency, mtf[first]])

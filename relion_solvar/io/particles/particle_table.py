@@ -90,9 +90,24 @@ class ParticleTable:
         moved = self.particles.numbers(labels.HALF) != half + 1
         return self._with_particles(self.particles.with_column(labels.HALF, text[moved], moved))
 
+    def with_classes(self, numbers: np.ndarray) -> "ParticleTable":
+        """Put numbers (n,) into rlnClassNumber, by which RELION's own jobs can select."""
+        return self._with_particles(self.particles.with_column(labels.CLASS, format_numbers(numbers, b"%d")))
+
+    def with_phase_flip(self, flipped: bool) -> "ParticleTable":
+        """Say of all images whether they are phase-flipped, in the table from which that is read."""
+        tables = list(self.tables)
+        for index, table in enumerate(tables):
+            if table is (self.lookup.optics or self.particles) or (
+                table is self.particles and labels.PHASE_FLIPPED in table
+            ):
+                tables[index] = table.with_column(labels.PHASE_FLIPPED, np.full(len(table), b"1" if flipped else b"0"))
+        return replace(self, tables=tuple(tables))
+
     def write(self, path: Path, rows: np.ndarray | None = None) -> None:
         """Write every table, whole or not at all. `rows` (indices in any order, or n booleans) selects particles.
 
+        Side tables with a row for each particle, as after multi-body refinement, keep the same rows.
         A RELION 3.0 file stays one. It gets no version line, because RELION converts only files that have none.
         """
         has_optics = self.lookup.optics is not None
@@ -103,11 +118,15 @@ class ParticleTable:
                     name = "optics"
                 elif table is self.particles:
                     name = "particles" if has_optics else name
-                    chosen = chosen if rows is None else chosen[rows]
+                if rows is not None and (table is self.particles or self._is_side_table(table)):
+                    chosen = chosen[rows]
                 text = ([column[chosen[batch]] for column in table.columns.values()] for batch in batches(len(chosen)))
                 spelt = [labels.relion_spelling(label) for label in table.columns]
                 is_loop = table.is_loop or table is self.particles
                 write_block(file, name, spelt, text, is_loop=is_loop, versioned=has_optics)
+
+    def _is_side_table(self, table: Table) -> bool:
+        return table.is_loop and table is not self.lookup.optics and len(table) == len(self)
 
     def _origin_pairs(self) -> tuple[tuple[str, str], tuple[str, str]]:
         """The origin labels that RELION reads in this dialect, then the others."""

@@ -1,6 +1,6 @@
 """The one stage that reads and checks a particle STAR file and its stacks' headers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,6 @@ from relion_solvar.io.particles.image_names import locate_images
 from relion_solvar.io.particles.locating import Locator
 from relion_solvar.io.particles.optics_groups import read_groups, stated_boxes
 from relion_solvar.io.particles.particle_table import ParticleTable, read_table
-from relion_solvar.io.particles.plausibility import plausibility_warnings
 
 
 @dataclass(frozen=True)
@@ -23,15 +22,23 @@ class Input:
     table: ParticleTable  # the file's text, with the halves of `particles`
     warnings: tuple[str, ...]
 
+    def with_halves(self, half: np.ndarray) -> "Input":
+        """With each row in this half (n,), 0 or 1."""
+        return replace(self, particles=replace(self.particles, half=half), table=self.table.with_halves(half))
 
-def read_particles(
-    path: Path, *, seed: int = 0, project_dir: Path | None = None, check_stacks: bool = True, symmetric: bool = False
-) -> Input:
+    def with_phase_flip(self, flipped: bool) -> "Input":
+        """The table says so too, so that whatever is written from it reads back the same."""
+        groups = tuple(replace(group, phase_flipped=flipped) for group in self.particles.groups)
+        particles = replace(self.particles, groups=groups)
+        return replace(self, particles=particles, table=self.table.with_phase_flip(flipped))
+
+
+def read_particles(path: Path, *, seed: int = 0, project_dir: Path | None = None, check_stacks: bool = True) -> Input:
     """Describe the particles of a STAR file, or refuse it with the row, the cause and the remedy.
 
     `seed` fixes the half-sets where the file has none. `project_dir` (by default the working directory) is where
     relative names are looked for first. Without `check_stacks` the stacks are opened only if the file states no box,
-    and the result is not fit for reading images. `symmetric` says that the poses were refined with a point group.
+    and the result is not fit for reading images. Whether its values can be true is judged in `checks/`.
     """
     table = read_table(path)
     rows, lookup = table.particles, table.lookup
@@ -47,8 +54,8 @@ def read_particles(
     locator = Locator(Path(path), project_dir)
     stated_box = stated_boxes(lookup)
     places = locate_images(rows, stated_box, locator, check_stacks)
-    groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator)
     half, warnings = assign_halves(rows, places.stack, places.image, seed)
+    groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator, warnings.append)
 
     particles = ParticleSet(
         groups=groups,
@@ -65,5 +72,4 @@ def read_particles(
         ctf_scale=ctf_column("rlnCtfScalefactor", 1.0),
         half=half,
     )
-    warnings += plausibility_warnings(particles, table, symmetric)
     return Input(particles, table.with_halves(half), tuple(warnings))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from star_samples import Project, assert_same
 
+from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.reading import read_particles
 
 
@@ -114,31 +115,26 @@ def test_two_distinct_images_always_fill_both_halves(tmp_path):
         assert len(set(zip(images, half, strict=True))) == len(set(images))
 
 
-def test_preferred_orientation(project):
-    assert_warned(project.read())
-    project.rows["rlnAngleTilt"][:48] = [5, 172] * 24
-    assert_warned(project.read(), "preferred orientation")
-    assert_warned(project.read(symmetric=True))
-
-
-def test_side_views_all_around_are_enough(project):
-    project.rows["rlnAngleTilt"] = [90] * 60
-    assert_warned(project.read())
-
-
-def test_defocus_in_micrometres(project):
-    project.rows["rlnDefocusU"] = project.rows["rlnDefocusV"] = [1.5] * 60
-    assert_warned(project.read(), "micrometres")
-
-
-def test_origin_outside_the_image(project):
-    project.rows["rlnOriginYAngst"][4] = -40
-    assert_warned(project.read(), "row 5")
-
-
-def test_pixel_origins_beside_an_optics_table(project):
+def test_pixel_origins_beside_an_optics_table_are_used(project):
     clean = project.read().particles
     project.origins_to_pixels()
+    assert_same(project.read().particles, clean)
+
+
+@pytest.mark.parametrize(
+    ("content", "phrase"),
+    [(None, "was not found"), ("<html>\n<td>data_mtf</td>\n</html>\n", "unreadable as an MTF file")],
+)
+def test_a_lone_mtf_file_is_not_needed_but_one_of_two_is(project, content, phrase):
+    clean = project.read().particles
+    if content:
+        (project.directory / "mtf.star").write_text(content)
+    project.optics |= {"rlnMtfFileName": ["mtf.star"], "rlnMicrographOriginalPixelSize": [1]}
     found = project.read()
-    assert_warned(found, "origins are in pixels")
+    assert_warned(found, phrase)
     assert_same(found.particles, clean)
+
+    project.add_optics_row(rlnOpticsGroup=2, rlnMtfFileName="other.star")
+    project.rows["rlnOpticsGroup"][5] = 2
+    with pytest.raises(SolvarError, match=phrase):
+        project.read()

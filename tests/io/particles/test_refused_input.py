@@ -74,8 +74,6 @@ def test_bad_row(project, label, value, phrase, chunk_bytes, monkeypatch):
         ("rlnOddZernike", "[1,x]", "list of at most"),
         ("rlnEvenZernike", "[" + "0," * 200 + "0]", "at most 128"),
         ("rlnCtfDataArePhaseFlipped", 2, "0 or 1"),
-        ("rlnMtfFileName", "mtf.star", "Tried:"),
-        ("rlnMtfFileName", "particles.star", "rlnMicrographOriginalPixelSize"),
     ],
 )
 def test_bad_optics(project, label, value, phrase):
@@ -83,9 +81,15 @@ def test_bad_optics(project, label, value, phrase):
     project.assert_refused("data_optics row 1", phrase)
 
 
-def test_mtf_file_of_another_kind(project):
-    project.optics |= {"rlnMtfFileName": ["particles.star"], "rlnMicrographOriginalPixelSize": [1]}
-    project.assert_refused("not an MTF file")
+def test_mtf_files_that_differ_must_be_usable(project):
+    project.optics["rlnMtfFileName"] = ["mtf.star"]
+    project.add_optics_row(rlnOpticsGroup=2, rlnMtfFileName="other.star")
+    project.rows["rlnOpticsGroup"][0] = 2
+    project.assert_refused("data_optics row 1", "Tried:")
+    project.optics["rlnMtfFileName"][0] = "particles.star"
+    project.assert_refused("data_optics row 1", "rlnMicrographOriginalPixelSize")
+    project.optics["rlnMicrographOriginalPixelSize"] = [1, 1]
+    project.assert_refused("unreadable as an MTF file")
 
 
 def test_optics_group_defined_twice(project):
