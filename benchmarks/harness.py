@@ -83,11 +83,21 @@ def score_job(directory: Path, truth: Truth) -> dict[str, float]:
     job = open_job(directory)
     fit, states = job.fit, job.states
     maps = [read_map(directory / names.state_map(number + 1))[0] for number in range(len(states.centres))]
-    scores = {"rank": fit.rank, "state_auc": truth.state_auc(maps, states.labels)}
-    if fit.rank and len(truth.states) > 1:
+    scores = {"rank": fit.rank, **score_states(truth, maps, states.labels)}
+    scores |= truth.cleaning(fit.outlier, states.labels, fit.euler_degrees)
+    if len(truth.states) == 1 or not fit.rank:
+        scores["false_components"] = fit.rank
+    else:
         components = np.stack([read_map(directory / names.component(number + 1))[0] for number in range(fit.rank)])
         scores |= {"captured": truth.captured(components), "latent_r2": truth.latent_r2(fit.latents)}
+        scores["false_components"] = truth.false_components(components)
     return scores | truth.pose_errors(fit.euler_degrees, fit.origin_angstrom)
+
+
+def score_states(truth: Truth, maps: list[np.ndarray], given: np.ndarray) -> dict[str, float]:
+    """`given` (n,) is each row's index into `maps`."""
+    scores = {"state_auc": truth.state_auc(maps, given)}
+    return scores | ({"moving_auc": truth.moving_auc(maps, given)} if len(truth.states) > 1 else {})
 
 
 def add_common_flags(parser: argparse.ArgumentParser) -> None:

@@ -7,12 +7,20 @@ from typing import Any
 from relion_solvar.commands.tool_parser import ToolParser
 from relion_solvar.runner.context import Job
 from relion_solvar.simulate import Group, SimulationSettings, names
-from relion_solvar.simulate.settings import FLAWS, OUTLIER_KINDS, SCENES, USUAL_JUNK, USUAL_LOST, WIDTH_ANGSTROM
+from relion_solvar.simulate.settings import (
+    FLAWS,
+    OUTLIER_KINDS,
+    RENDERERS,
+    SCENES,
+    USUAL_JUNK,
+    USUAL_LOST,
+    WIDTH_ANGSTROM,
+)
 
 _FLAGS = {
     "scene": ("NAME", "The molecule and how it varies: see below"),
     "particles": ("N", "Number of particles"),
-    "box": ("N", f"Pixels across an image, which is {WIDTH_ANGSTROM:g} A wide"),
+    "box": ("N", f"Pixels across an image, which is {WIDTH_ANGSTROM:g} A wide for the scenes below"),
     "snr": ("X", "Variance of the signal over that of the noise, in a whole image; inf for no noise"),
     "seed": ("N", "Draws the poses, the states and the noise"),
     "contrast_sd": ("X", "Standard deviation of each particle's scale"),
@@ -25,6 +33,7 @@ _FLAGS = {
     "margin": ("X", "Shrink the molecule in its box by this factor"),
     "piece": ("SHARE", "Share of the mass that varies in the missing_piece scene"),
     "tilts": ("N", "Write a RELION 5 tomography project, with a 2D stack of N tilts for each particle"),
+    "renderer": ("|".join(RENDERERS), "relion makes the images with relion_project, which must be on PATH"),
 }
 _SHARES = {
     "junk": f"Share of the rows that are junk or damaged (default: {USUAL_JUNK} with either flaw, else 0)",
@@ -35,7 +44,8 @@ _SHARES = {
 def main(argv: Sequence[str]) -> int:
     given = _parse(argv)
     directory = given.pop("directory")
-    groups = (Group(premultiplied=given.pop("premultiplied")),)
+    groups = (Group(premultiplied=given.pop("premultiplied"), pixel_size_angstrom=given.pop("pixel_size")),)
+    given["molecules"] = tuple(given["molecules"])
     settings = SimulationSettings(**given, groups=groups)
     write(directory, settings)
     print(f"   {directory / names.PARTICLES} has the true poses, and {names.PERTURBED} the same with errors.")
@@ -50,7 +60,8 @@ def write(directory: Path, settings: SimulationSettings) -> None:
     from relion_solvar.simulate.project import write_project
 
     job = Job(directory)
-    with job.stage(f"Simulating {settings.particles} particles of the {settings.scene} scene at box {settings.box}"):
+    subject = "the given molecules" if settings.molecules else f"the {settings.scene} scene"
+    with job.stage(f"Simulating {settings.particles} particles of {subject} at box {settings.box}"):
         write_project(directory, settings, job.progress)
 
 
@@ -63,6 +74,14 @@ def _parse(argv: Sequence[str]) -> dict[str, Any]:
         parser.add_argument(f"--{name}", type=type(default), default=default, metavar=placeholder, help=meaning)
     for name, meaning in _SHARES.items():
         parser.add_argument(f"--{name}", type=float, metavar="SHARE", help=meaning)
+    parser.add_argument(
+        "--molecules",
+        nargs="+",
+        default=(),
+        metavar="FILE",
+        help="In place of --scene: MRC maps, or PDB or mmCIF files, in one frame. Each map or model is a state",
+    )
+    parser.add_argument("--pixel_size", type=float, metavar="ANGSTROMS", help="By default it follows from the box")
     parser.add_argument("--coloured_noise", action="store_true", help="Noise that is stronger at low frequency")
     parser.add_argument("--premultiplied", action="store_true", help="Multiply each image by its CTF")
     return vars(parser.parse_args(argv))

@@ -28,6 +28,10 @@ def density(atoms: np.ndarray, box: int, cutoff: float) -> np.ndarray:
 def fill_states(states: np.ndarray, scene: Scene, cutoff: float) -> None:
     """Set `states` (K, box, box, box) to the scene's maps, in the order of its coordinates."""
     box = states.shape[-1]
+    if scene.maps:
+        for state, volume in enumerate(scene.maps):
+            states[state] = fft.irfftn(fft.rfftn(volume) * _envelope(box, cutoff, 0), volume.shape)
+        return
     fixed = density(scene.fixed, box, cutoff)
 
     @lru_cache(maxsize=16)
@@ -47,9 +51,9 @@ def soft_mask(atoms: np.ndarray, box: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=1)
-def _envelope(box: int, cutoff: float) -> np.ndarray:
+def _envelope(box: int, cutoff: float, damping: float = _DAMPING) -> np.ndarray:
     """(box, box, box // 2 + 1) over the half spectrum."""
     k = 2 * fft.fftfreq(box)
     radius = np.sqrt(k[:, None, None] ** 2 + k[:, None] ** 2 + k[: box // 2 + 1] ** 2)
     taper = np.sin(np.pi / 2 * np.clip((cutoff - radius) / _TAPER, 0, 1)) ** 2
-    return (np.exp(-_DAMPING * radius**2) * taper).astype(np.float32)
+    return (np.exp(-damping * radius**2) * taper).astype(np.float32)

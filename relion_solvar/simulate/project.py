@@ -22,6 +22,7 @@ from relion_solvar.optics.tilts import TiltImages, as_images
 from relion_solvar.simulate import names, tables, tilt_series
 from relion_solvar.simulate.content import JUNK, Content, draw_content
 from relion_solvar.simulate.density import fill_states, soft_mask
+from relion_solvar.simulate.molecules import read_molecules
 from relion_solvar.simulate.scenes import Scene, make_scene
 from relion_solvar.simulate.settings import SimulationSettings
 from relion_solvar.simulate.stacks import write_stacks
@@ -31,8 +32,9 @@ def write_project(
     directory: Path, settings: SimulationSettings, progress: Callable[[float], None] = lambda share: None
 ) -> None:
     """No existing file is replaced, and a run that fails leaves none behind."""
-    scene, rng = make_scene(settings), np.random.default_rng(settings.seed)
-    particles = tables.draw_particles(settings, rng)
+    scene = read_molecules(settings) if settings.molecules else make_scene(settings)
+    rng = np.random.default_rng(settings.seed)
+    particles = tables.draw_particles(settings, scene.width_angstrom, rng)
     perturbed = tables.with_pose_errors(particles, settings, rng)
     content = draw_content(settings, scene, rng)
     perturbed = tables.with_wrong_records(perturbed, settings, content.lost)

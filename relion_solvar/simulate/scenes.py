@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from relion_solvar.simulate.settings import SimulationSettings
+from relion_solvar.simulate.settings import WIDTH_ANGSTROM, SimulationSettings
 
 _RODS_PER_VOLUME = 7000  # in a cube of one box width
 _ROD = np.linspace(-0.025, 0.025, 8)  # its atoms, along its axis
@@ -31,6 +31,8 @@ class Scene:
     fixed: np.ndarray  # (atoms, 3)
     parts: Sequence[Part] = ()
     populations: Sequence[float] | None = None  # (K,) relative. By default the states are equally common
+    width_angstrom: float = WIDTH_ANGSTROM  # of the box, unless an optics group has a pixel size
+    maps: Sequence[np.ndarray] = ()  # K of (b, b, b), if the states are given so. The atoms then only outline them
 
     @property
     def coordinates(self) -> np.ndarray:

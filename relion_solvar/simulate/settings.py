@@ -34,8 +34,10 @@ FLAWS = {
 }
 USUAL_JUNK, USUAL_LOST = 0.15, 0.1  # shares of the rows, when the flaw is named and no share is given
 OUTLIER_KINDS = ("both", "noise", "molecule")
+RENDERERS = ("finufft", "relion")
 WIDTH_ANGSTROM = 256.0  # of the default box
 
+_RELION_RENDERS = ("box", "pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "noise")  # of a Group
 _RANGES = {
     "particles": (2, 10_000_000),
     "box": (12, 512),
@@ -59,7 +61,7 @@ class Group:
     """One optics group. The first sets the grid of the true maps, and the molecule is sized to fit its box."""
 
     box: int | None = None  # by default that of the settings
-    pixel_size_angstrom: float | None = None  # by default such that the box is WIDTH_ANGSTROM wide
+    pixel_size_angstrom: float | None = None  # by default such that the box has the scene's width
     voltage_kv: float = 300.0
     cs_mm: float = 2.7
     amplitude_contrast: float = 0.1
@@ -99,9 +101,11 @@ class SimulationSettings:
     margin: float = 1.0  # the molecule shrinks in its box by this factor
     piece: float = 0.05  # share of the mass that varies in the missing_piece scene
     tilts: int = 0  # images of each particle, as RELION 5's tomography stores them; 0 for single particles
+    molecules: Sequence[str] = ()  # files of maps, or of atomic models, to use in place of the scene
+    renderer: str = "finufft"  # or "relion", for relion_project
 
     def __post_init__(self) -> None:
-        for name, choices in (("scene", SCENES), ("outlier_kind", OUTLIER_KINDS)):
+        for name, choices in (("scene", SCENES), ("outlier_kind", OUTLIER_KINDS), ("renderer", RENDERERS)):
             if getattr(self, name) not in choices:
                 raise SolvarError(f"--{name} takes one of {', '.join(choices)}, not {getattr(self, name)!r}.")
         for name, (low, high) in _RANGES.items():
@@ -109,10 +113,29 @@ class SimulationSettings:
                 raise SolvarError(f"--{name} takes a number from {low} to {high}, not {getattr(self, name)}.")
         if not 1 <= len(self.groups) <= self.particles:
             raise SolvarError(f"Give between 1 and {self.particles} optics groups, not {len(self.groups)}.")
+        if any(
+            not 0.1 <= group.pixel_size_angstrom <= 100
+            for group in self.groups
+            if group.pixel_size_angstrom is not None
+        ):
+            raise SolvarError("--pixel_size takes a number of angstroms from 0.1 to 100.")
+        if self.molecules and self.scene != SimulationSettings.scene:
+            raise SolvarError("--molecules takes the place of --scene. Give only one of them.")
+        if self.renderer == "relion":
+            self._check_relion_can_render()
         if self.tilts and self.particles * self.tilts > _RANGES["particles"][1]:
             raise SolvarError(f"--particles times --tilts is past the limit of {_RANGES['particles'][1]:,} images.")
         if self.outliers + self.junk_share + self.lost_share >= 1:
             raise SolvarError("--junk, --lost and --outliers leave no sound particle. Give smaller shares.")
+
+    def _check_relion_can_render(self) -> None:
+        first = self.groups[0]
+        plain = Group(**{name: getattr(first, name) for name in _RELION_RENDERS})
+        if self.tilts or list(self.groups) != [plain] or (first.box or self.box) % 2:
+            raise SolvarError(
+                "--renderer relion makes single particles of one optics group, with an even box and a plain CTF. "
+                "Leave it out for tilts, premultiplied images or aberrations."
+            )
 
     @property
     def active_flaws(self) -> frozenset[str]:

@@ -16,6 +16,7 @@ from relion_solvar.simulate.content import Content
 from relion_solvar.simulate.density import density
 from relion_solvar.simulate.flaws import Flaws
 from relion_solvar.simulate.imaging import Microscope
+from relion_solvar.simulate.relion_project import relion_signal
 from relion_solvar.simulate.scenes import intruder
 from relion_solvar.simulate.settings import SimulationSettings
 
@@ -48,7 +49,11 @@ def write_stacks(
 
     _create_stacks(directory, particles)
     done, factors = 0, np.ones(len(particles), np.float32)
-    for rows, images in _signals(microscope, volumes, shown, np.arange(len(particles))):
+    for index, rows in _chunks(microscope, shown, np.arange(len(particles))):
+        if settings.renderer == "relion":
+            images = relion_signal(particles, volumes[index], rows, directory)
+        else:
+            images = microscope.signal(volumes[index], rows)
         images *= torch.from_numpy(strength[rows])[:, None, None]
         flaws.add_clutter(images, rows)
         level = settings.groups[particles.group[rows[0]]].noise if math.isfinite(settings.snr) else 0
@@ -94,14 +99,14 @@ def _store(directory: Path, particles: ParticleSet, rows: np.ndarray, images: np
 def _signal_scale(microscope: Microscope, states: np.ndarray, state: np.ndarray, settings: SimulationSettings) -> float:
     """The factor on the maps that gives the first group's images a variance of `snr`, or of 1 without noise."""
     sample = np.flatnonzero(microscope.particles.group == 0)[: _POWER_SAMPLE * max(settings.tilts, 1)]
-    variances = [images.var((1, 2)) for _, images in _signals(microscope, list(states), state, sample)]
+    variances = [
+        microscope.signal(states[index], rows).var((1, 2)) for index, rows in _chunks(microscope, state, sample)
+    ]
     return math.sqrt((settings.snr if math.isfinite(settings.snr) else 1) / float(torch.cat(variances).mean()))
 
 
-def _signals(
-    microscope: Microscope, volumes: list[np.ndarray], shown: np.ndarray, rows: np.ndarray
-) -> Iterator[tuple[np.ndarray, Tensor]]:
-    """Parts of `rows`, with their noise-free images. `shown` (N,) is each row's index into `volumes`."""
-    for index, volume in enumerate(volumes):
+def _chunks(microscope: Microscope, shown: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Parts of `rows`, each after the index of the one map that it shows. `shown` (N,) has that for every row."""
+    for index in np.unique(shown[rows]).tolist():
         for chunk in microscope.chunks(rows[shown[rows] == index]):
-            yield chunk, microscope.signal(volume, chunk)
+            yield index, chunk

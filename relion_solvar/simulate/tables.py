@@ -14,7 +14,7 @@ from relion_solvar.io.star.files import write_tables
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler
 from relion_solvar.simulate import names
 from relion_solvar.simulate.content import PER_MICROGRAPH, stream
-from relion_solvar.simulate.settings import WIDTH_ANGSTROM, Group, SimulationSettings
+from relion_solvar.simulate.settings import Group, SimulationSettings
 
 _HEADER_BYTES = 1024
 _DEFOCUS_ANGSTROM = (9000, 28000)
@@ -26,11 +26,11 @@ _NEAR_MISS_DEGREES, _FAR_MISS_DEGREES = (10, 25), (60, 180)
 _ZERNIKE_TERMS = (6, 9)  # odd and even: as many as CtfRefine writes
 
 
-def draw_particles(settings: SimulationSettings, rng: np.random.Generator) -> ParticleSet:
+def draw_particles(settings: SimulationSettings, width_angstrom: float, rng: np.random.Generator) -> ParticleSet:
     """The true description of each row. The first group is the largest, and stacks have relative paths."""
     count, specs = settings.particles, settings.groups
     has_mtf = any(spec.mtf_at_nyquist != 1 for spec in specs)
-    groups = tuple(_optics(spec, number, settings.box, has_mtf) for number, spec in enumerate(specs, 1))
+    groups = tuple(_optics(spec, number, settings.box, width_angstrom, has_mtf) for number, spec in enumerate(specs, 1))
     group = np.sort(np.arange(count) % len(groups))
 
     boxes = list(dict.fromkeys(optics.box for optics in groups))
@@ -124,9 +124,9 @@ def _with_preferred_views(particles: ParticleSet, rng: np.random.Generator) -> P
     return replace(particles, euler_degrees=np.where(follows, preferred, particles.euler_degrees))
 
 
-def _optics(spec: Group, number: int, default_box: int, has_mtf: bool) -> OpticsGroup:
+def _optics(spec: Group, number: int, default_box: int, default_width_angstrom: float, has_mtf: bool) -> OpticsGroup:
     box = spec.box or default_box
-    pixel_size = float(spec.pixel_size_angstrom or WIDTH_ANGSTROM / box)
+    pixel_size = float(spec.pixel_size_angstrom or default_width_angstrom / box)
     return OpticsGroup(
         name=f"opticsGroup{number}",
         box=box,
