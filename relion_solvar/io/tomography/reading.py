@@ -61,7 +61,7 @@ def read_tilted_particles(
     particle, tilt, image = _visible_tilts(rows, series)
     stated_box = stated_boxes(lookup)
     places = _locate_stacks(rows, np.bincount(particle), stated_box, locator, check_stacks)
-    groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator)
+    groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator, warnings.append)
     by_series = rows.with_column(
         particle_labels.MICROGRAPH_NAME, rows.raw(labels.SERIES_NAME)
     )  # to tell filaments apart
