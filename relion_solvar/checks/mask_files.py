@@ -14,8 +14,9 @@ from relion_solvar.runner.context import Job
 # A mask is flat on top, and a map is not. The plateau is the share of its voxels above a tenth that lie at the top.
 _LEAST_PLATEAU = 0.2
 _LEAST_PLATEAU_AT_ONE = 0.04  # where the top is 1, which speaks for a mask: a small one is mostly edge
-_TOP_OF_A_MASK = (0.9, 1.3)  # rescaling in Fourier space makes a sharp edge ring
-_DEEPEST_RINGING = 0.3  # of the top
+_LEAST_CORE_VOXELS = 8  # at exactly 1, as MaskCreate leaves them however wide the edge. A map has one peak
+_TOP_OF_A_MASK = (0.9, 1.3)
+_RINGING = (-0.5, 2.0)  # what a sharp edge reaches after rescaling in Fourier space
 _NEGATIVE_ROUNDING = 0.01  # of the top
 _SAME_PIXEL = 0.1  # relative. Calibration changes a pixel size by less
 _SAME_WIDTH = 0.03  # relative
@@ -60,7 +61,7 @@ def load_mask(path: Path, optics: OpticsGroup, is_focus: bool, job: Job) -> Plac
     amended = top != 1 or pixel != file.pixel_size_angstrom or offsets[best].any()
     mask = PlacedMask(path, placings[best], note, repr((top, pixel, offsets[best].tolist())) if amended else "")
     _check_extent(mask, held, job)
-    placed = f", placed by its origin {_triple(file.origin_angstrom)} A" * bool(offsets[best].any())
+    placed = f", and is {'placed by its origin' if offsets[best].any() else 'centred in it'}.{note}" if note else ""
     job.say(f"   {path} covers {mask.values.mean():.1%} of the box{placed}")
     return mask
 
@@ -78,13 +79,18 @@ def _top_of(file: MaskFile, job: Job) -> float:
     """The value that stands for 1. Refuses a density map."""
     values, path = file.values, file.path
     low, top = float(values.min()), float(values.max())
+    near_one, near_half = ((np.abs(values - level) < 0.25).sum() for level in (1, 0.5))
+    if near_one > near_half and _RINGING[0] < low and top < _RINGING[1]:  # a map has ever fewer voxels at each level
+        return 1.0
+    if top == 1 and low > -_NEGATIVE_ROUNDING and (values == 1).sum() >= _LEAST_CORE_VOXELS:
+        return 1.0
     body = values[values > 0.1 * min(top, 10)]
     at_one = _TOP_OF_A_MASK[0] < top < _TOP_OF_A_MASK[1]
     plateau = max((body > 0.9 * (1 if at_one else top)).mean(), (np.abs(body - 1) < 1e-3).mean())
     is_flat = plateau > (_LEAST_PLATEAU_AT_ONE if at_one else _LEAST_PLATEAU)
     is_in_range = low > -_NEGATIVE_ROUNDING * top and 0.1 < top < _TOP_OF_A_MASK[1]
     is_labelled = low >= 0 and top < 256 and bool((values == np.rint(values)).all()) and len(np.unique(body)) < 16
-    if low < -_DEEPEST_RINGING * top or not (is_flat or is_in_range or is_labelled):
+    if low < _RINGING[0] * top or not (is_flat or is_in_range or is_labelled):
         raise SolvarError(
             f"{path}: this is a density map and not a mask. Its values run from {low:.3g} to {top:.3g}, where a mask "
             "is 0 in the solvent and 1 in the molecule. Make a mask from it with MaskCreate."

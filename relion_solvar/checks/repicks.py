@@ -70,8 +70,15 @@ def _pairs_by_place(particles: ParticleSet, table: ParticleTable, diameter_angst
     found = []
     for places in (picked, centres):
         pairs, distance = _close_pairs(micrograph, places[known], reach)
-        found.append(_beyond_chance(known[pairs], distance, reach, density, particles))
+        kept = _are_two_images(known[pairs], particles)
+        found.append(_beyond_chance(known[pairs[kept]], distance[kept], reach, density, particles))
     return np.concatenate(found)
+
+
+def _are_two_images(pairs: np.ndarray, particles: ParticleSet) -> np.ndarray:
+    """(m,) False where both rows name one image, as after symmetry expansion."""
+    first, second = pairs.T
+    return (particles.stack[first] != particles.stack[second]) | (particles.image[first] != particles.image[second])
 
 
 def _numbers(rows: Table, label: str) -> np.ndarray:
@@ -143,7 +150,7 @@ def _pairs_by_content(particles: ParticleSet) -> np.ndarray:
     order = np.lexsort(keys.T)
     same = np.flatnonzero(~np.diff(keys[order], axis=0).any(axis=1))
     pairs = np.stack([order[same], order[same + 1]], axis=1)
-    pairs = pairs[(np.diff(particles.stack[pairs]) != 0)[:, 0] | (np.diff(particles.image[pairs]) != 0)[:, 0]]
+    pairs = pairs[_are_two_images(pairs, particles)]
     copies = []
     for pair in pairs[:: max(len(pairs) // _COMPARED_PAIRS, 1)]:
         with np.errstate(all="ignore"):

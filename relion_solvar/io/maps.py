@@ -69,7 +69,8 @@ def read_mask(path: Path) -> MaskFile:
     if mask.max() < _EMPTY_MASK_LEVEL:
         raise SolvarError(
             f"{path}: the mask is empty (its largest value is {mask.max():g}). "
-            "Make it again in MaskCreate with a lower binarisation threshold."
+            "Make it again in MaskCreate with a lower binarisation threshold. If this is a density map and not a "
+            "mask, make one from it there."
         )
     return MaskFile(path, mask, pixel_size_angstrom, np.array(header.origin_angstrom))
 

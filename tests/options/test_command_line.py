@@ -40,6 +40,7 @@ def read(line, command=MAIN):
         ("--in_mask ''", "in_mask", None),
         ("--objective LS", "objective", "ls"),
         ("--gpu", "gpu", "0"),
+        ("--gpu ''", "gpu", "auto"),
         ("--gpu 0,1", "gpus", (0, 1)),
         ("--gpu No", "gpu", "no"),
     ],
@@ -52,6 +53,9 @@ def test_accepted(line, name, value):
     ("line", "message"),
     [
         ("--optimizer adam", "Did you mean --optimiser?"),
+        ("--symmetry C3", "Did you mean --sym?"),
+        ("--ctf_phase_flipped", "Did you mean --phase_flipped?"),
+        ("--K 4", "Did you mean --states?"),
         ("--rank 129", "from 0 to 128, or auto, not '129'"),
         ("--rank -1", "from 0 to 128"),
         ("--rank 2.5", "whole number"),

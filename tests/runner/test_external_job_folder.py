@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -95,6 +96,15 @@ def test_pipeliner_script_stops_with_the_jobs_message(project, stand_in):
     assert "has no angles" in result.stderr
     assert "--j 2" in (project / "External/job001/run.out").read_text()
     assert not (project / "PostProcess").exists()
+
+
+def test_pipeliner_script_does_not_start_without_relion_postprocess(tmp_path):
+    programs = script(tmp_path / "bin/relion_pipeliner", "touch started").parent
+    for name in ("bash", "readlink"):
+        (programs / name).symlink_to(shutil.which(name))
+    result = call(FOLDER / "solvar_to_postprocess.sh", "particles.star", cwd=tmp_path, PATH=programs)
+    assert result.returncode == 1 and "relion_postprocess is not on PATH" in result.stderr
+    assert not (tmp_path / "started").exists()
 
 
 def test_pipeliner_script_refuses_a_name_that_relion_would_split(tmp_path):
