@@ -67,8 +67,9 @@ class NumbaKernel(Kernel):
         tangents = np.zeros((len(batch), 0 if tangent is None else values.shape[3]), np.float32)
         if tangent is not None:
             tangents[:, : 2 * tangent.shape[1]] = tangent.numpy().repeat(2, axis=1)
-        source = values, target.oversampling, self.nearest, tangents, _vectors(values), () if tangent is None else (0,)
-        fields = batch.data.view(torch.int16), batch.rows, batch.plane, batch.shift, batch.group, batch.gain
+        source = values, 1, self.nearest, tangents, _vectors(values), () if tangent is None else (0,)
+        plane = batch.plane * target.oversampling  # in steps of the grid: the loops take only a whole factor
+        fields = batch.data.view(torch.int16), batch.rows, plane, batch.shift, batch.group, batch.gain
         arrays = tuple(field.contiguous().numpy() for field in (*fields, batch.pixels))
 
         def work(task: tuple[int, int]) -> None:
@@ -101,7 +102,7 @@ def _particle_tasks(count: int) -> list[tuple[int, int]]:
     return list(pairwise(np.linspace(0, count, tasks + 1).astype(int).tolist()))
 
 
-def _rings(batch: Batch, oversampling: int) -> list[tuple[int, int]]:
+def _rings(batch: Batch, oversampling: float) -> list[tuple[int, int]]:
     """Ranges of pixels so wide that a ring and the next but one share no voxel.
 
     Threads then write into one grid with no locks and no private copies, and in a fixed order.

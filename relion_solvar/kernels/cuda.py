@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,8 +10,7 @@ from torch import Tensor
 
 from relion_solvar.kernels import triton_loops
 from relion_solvar.kernels.gridding import LANES, Grid
-from relion_solvar.kernels.interface import Batch, column_count
-from relion_solvar.kernels.reference import TorchKernel
+from relion_solvar.kernels.interface import IMAGE, TRANSFER, Batch, Kernel, column_count
 
 # For each width of tile: its pixels, and the warps that share it. None of these spills registers on sm_80 or sm_90.
 TILES = {16: (16, 4), 32: (16, 8), 64: (16, 8)}
@@ -18,24 +18,52 @@ MAX_COLUMNS = max(TILES)
 _OUT_WIDTHS = (16, 32)  # channels that one program back-projects; tl.dot needs at least 16
 _PROGRAMS = 8192  # enough to fill the largest GPU several times over
 _MIN_SPAN = 256  # pixels per program
+_BLOCK_CHANNELS = (MAX_COLUMNS - 7) // LANES * LANES  # whole vectors, with room for the other columns
+_WRITTEN_FLOATS = 1 << 26  # of the columns that a wide Gram matrix holds at once
 
 
-class TritonKernel(TorchKernel):
-    """More than `MAX_COLUMNS` columns do not fit in registers, and are left to the torch kernel."""
+@dataclass(frozen=True)
+class _Block:
+    """Some of a grid's channels. Its k columns add to the whole's K: derivatives are sums over the blocks."""
+
+    grid: Grid  # shares the whole's memory
+    tangent: Tensor | None
+    places: Tensor  # (k, K) 1 where a column adds to one of the whole's
+
+
+def _blocks(grid: Grid, tangent: Tensor | None) -> list[_Block]:
+    identity, blocks = torch.eye(column_count(grid.channels, tangent), device=grid.values.device), []
+    for start in range(0, grid.channels, _BLOCK_CHANNELS):
+        end = min(start + _BLOCK_CHANNELS, grid.channels)
+        places = torch.cat([identity[start:end], identity[grid.channels :]])
+        if start:  # the first block has given the image and the transfer function
+            places[end - start + IMAGE].zero_()
+            places[end - start + TRANSFER].zero_()
+        part = replace(grid, values=grid.values[..., start:], channels=end - start)
+        blocks.append(_Block(part, None if tangent is None else tangent[:, start:end], places))
+    return blocks
+
+
+class TritonKernel(Kernel):
+    """More than `MAX_COLUMNS` columns do not fit in registers, and are then taken a block of channels at a time."""
 
     name = "triton"
 
     def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
         columns = column_count(grid.channels, tangent)
         if columns > MAX_COLUMNS:
-            return super().gram(grid, batch, tangent)
+            return self._wide_gram(_blocks(grid, tangent), batch)
         parts = batch.plane.new_empty((len(batch), _ranges(batch)[0], columns, columns))
         self._launch(triton_loops.GRAM, grid, batch, tangent, None, parts)
         return parts.sum(1)
 
     def combine(self, grid: Grid, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> Tensor:
-        if column_count(grid.channels, tangent) > MAX_COLUMNS:
-            return super().combine(grid, batch, mix, tangent)
+        if mix.shape[1] > MAX_COLUMNS:
+            first, *others = _blocks(grid, tangent)
+            total = self.combine(first.grid, batch, mix @ first.places.T, first.tangent)
+            for block in others:
+                total += self.combine(block.grid, batch, mix @ block.places.T, block.tangent)
+            return total
         sums = batch.plane.new_empty((len(batch), batch.pixel_count, 2))
         self._launch(triton_loops.COMBINE, grid, batch, tangent, mix, sums)
         return torch.view_as_complex(sums)
@@ -43,10 +71,26 @@ class TritonKernel(TorchKernel):
     def back_project(
         self, out: Grid, grid: Grid | None, batch: Batch, mix: Tensor, tangent: Tensor | None = None
     ) -> None:
-        if mix.shape[1] > MAX_COLUMNS:
-            super().back_project(out, grid, batch, mix, tangent)
-        else:
+        if grid is None or mix.shape[1] <= MAX_COLUMNS:
             self._launch(triton_loops.SPREAD, grid, batch, tangent, mix, out)
+            return
+        for block in _blocks(grid, tangent):
+            self._launch(triton_loops.SPREAD, block.grid, batch, block.tangent, block.places @ mix, out)
+
+    def _wide_gram(self, blocks: list[_Block], batch: Batch) -> Tensor:
+        """Products reach across blocks, so a few particles' columns are written out side by side and multiplied."""
+        places = torch.cat([block.places for block in blocks])
+        step, grams = max(_WRITTEN_FLOATS // (2 * batch.pixel_count * len(places)), 1), []
+        for start in range(0, max(len(batch), 1), step):
+            part, first = slice(start, start + step), 0
+            few = batch.part(part)
+            columns = places.new_empty((len(few), 2 * batch.pixel_count, len(places)))
+            for block in blocks:
+                tangent = None if block.tangent is None else block.tangent[part]
+                self._launch(triton_loops.COLUMNS, block.grid, few, tangent, None, columns[..., first:])
+                first += len(block.places)
+            grams.append(places.T @ (columns.mT @ columns) @ places)
+        return torch.cat(grams)
 
     def _launch(
         self,
@@ -79,17 +123,17 @@ class TritonKernel(TorchKernel):
                 stride=batch.data.shape[2],
                 pixel_count=batch.pixel_count,
                 span=span,
-                oversampling=source.oversampling,
+                oversampling=float(source.oversampling),
                 source=torch.view_as_real(source.values),
                 size=source.values.shape[0],
-                vectors=source.values.shape[3] // LANES,
+                vectors=source.values.stride(2) // LANES,
                 channels=channels,
                 tangent=unused if tangent is None else tangent.contiguous(),
                 mix=unused if mix is None else mix.contiguous(),
                 columns=columns,
                 out=floats,
                 out_size=0 if target is None else target.values.shape[0],
-                out_floats=0 if target is None else 2 * target.values.shape[3],
+                out_floats=floats.stride(1) if target is None else 2 * target.values.shape[3],
                 out_channels=out_channels,
                 OPERATION=operation.value,
                 GRID=grid is not None,

@@ -6,6 +6,7 @@ measured from voxel b // 2. Cropping or padding a spectrum therefore keeps the d
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -27,23 +28,23 @@ class Grid:
     values: Tensor
     channels: int
     box: int
-    oversampling: int
+    oversampling: Any  # 2, 1.5 or 1
 
 
 def padded(channels: int) -> int:
     return -(-channels // LANES) * LANES
 
 
-def grid_shape(channels: int, box: int, oversampling: int) -> tuple[int, int, int, int]:
-    half = -(-oversampling * box // 2)
+def grid_shape(channels: int, box: int, oversampling: float) -> tuple[int, int, int, int]:
+    half = math.ceil(oversampling * box / 2)
     return 2 * half, 2 * half, half + 1, padded(channels)
 
 
-def grid_bytes(channels: int, box: int, oversampling: int = 2) -> int:
+def grid_bytes(channels: int, box: int, oversampling: float = 2) -> int:
     return 8 * math.prod(grid_shape(channels, box, oversampling))
 
 
-def zeros(channels: int, box: int, oversampling: int, device: torch.device) -> Grid:
+def zeros(channels: int, box: int, oversampling: float, device: torch.device) -> Grid:
     shape = grid_shape(channels, box, oversampling)
     if device.type != "cpu":
         return Grid(torch.zeros(shape, dtype=torch.complex64, device=device), channels, box, oversampling)
@@ -58,7 +59,7 @@ def aligned_zeros(size: int, dtype: type) -> np.ndarray:
     return memory[start : start + len(memory) - 64].view(dtype)
 
 
-def apodisation(box: int, oversampling: int, nearest: bool, device: torch.device) -> Tensor:
+def apodisation(box: int, oversampling: float, nearest: bool, device: torch.device) -> Tensor:
     """(box,) fall-off in real space that interpolation causes along one axis."""
     x = (torch.arange(box, device=device) - box // 2) / (oversampling * box)
     return torch.sinc(x) ** (1 if nearest else 2)
@@ -97,7 +98,7 @@ def _transform(values: Tensor, axis: int, inverse: bool) -> None:
             part.copy_((torch.fft.ifft if inverse else torch.fft.fft)(part, dim=axis, norm=norm))
 
 
-def to_grid(volumes: Tensor, oversampling: int, nearest: bool) -> Grid:
+def to_grid(volumes: Tensor, oversampling: float, nearest: bool) -> Grid:
     """(c, b, b, b) real volumes to a grid; oversampling * b is even. Lines of mere padding are not transformed."""
     channels, box = volumes.shape[:2]
     grid = zeros(channels, box, oversampling, volumes.device)

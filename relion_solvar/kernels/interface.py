@@ -70,11 +70,11 @@ class Kernel(ABC):
     def __init__(self, nearest: bool = False) -> None:
         self.nearest = nearest
 
-    def zeros(self, channels: int, box: int, device: torch.device, oversampling: int = 2) -> Grid:
+    def zeros(self, channels: int, box: int, device: torch.device, oversampling: float = 2) -> Grid:
         """An empty grid to back-project into."""
         return gridding.zeros(channels, box, oversampling, device)
 
-    def to_grid(self, volumes: Tensor, oversampling: int = 2) -> Grid:
+    def to_grid(self, volumes: Tensor, oversampling: float = 2) -> Grid:
         """Prepare (c, b, b, b) real volumes for slicing."""
         return gridding.to_grid(volumes, oversampling, self.nearest)
 

@@ -31,10 +31,10 @@ class NufftKernel(TorchKernel):
 
     name = "nufft"
 
-    def zeros(self, channels: int, box: int, device: torch.device, oversampling: int = 2) -> Grid:
+    def zeros(self, channels: int, box: int, device: torch.device, oversampling: float = 2) -> Grid:
         return self.to_grid(torch.zeros((channels, box, box, box), device=device))
 
-    def to_grid(self, volumes: Tensor, oversampling: int = 2) -> Grid:
+    def to_grid(self, volumes: Tensor, oversampling: float = 2) -> Grid:
         channels, box = volumes.shape[:2]
         return Grid((volumes / box**3).to(torch.complex64).contiguous(), channels, box, 1)
 

@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor as Tile
 
-GRAM, COMBINE, SPREAD = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+GRAM, COMBINE, SPREAD, COLUMNS = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2), tl.constexpr(3)
 _TAU = tl.constexpr(2 * math.pi)
 _PRECISION = tl.constexpr("ieee")
 
@@ -80,6 +80,7 @@ def _gather(
     source: Tile,
     size: Tile,
     floats: Tile,
+    used_floats: Tile,
     x: Tile,
     y: Tile,
     z: Tile,
@@ -90,7 +91,7 @@ def _gather(
     """The interpolated voxels (BLOCK, 2 * WIDTH), and their derivatives by a turn about x, y and z."""
     lane = tl.arange(0, 2 * WIDTH)[None, :]
     at = source + (_first_voxel(x, y, z, size) * floats)[:, None] + lane
-    wanted = live[:, None] & (lane < floats)
+    wanted = live[:, None] & (lane < used_floats)
     if NEAREST:
         value = tl.load(at, wanted, 0.0)
         by_x = tl.zeros_like(value)
@@ -163,7 +164,8 @@ def sweep(
 ) -> None:  # fmt: skip
     """Programs are numbered by (particle, range of pixels, OUT_WIDTH output channels).
 
-    `out` holds floats: (n, ranges, K, K) for GRAM, (n, p, 2) for COMBINE, and a grid for SPREAD.
+    `out` holds floats: (n, ranges, K, K) for GRAM, (n, p, 2) for COMBINE, and a grid for SPREAD. For COLUMNS it is
+    (n, p, 2, out_floats), of which the first K are written.
     """
     particle, column = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
     start = tl.program_id(1) * span
@@ -177,7 +179,7 @@ def sweep(
         total = tl.zeros((WIDTH, WIDTH), tl.float32)
     elif OPERATION == COMBINE:
         weights = tl.load(mix + particle * columns + column, column < columns, 0.0)
-    else:
+    elif OPERATION == SPREAD:
         first_channel = tl.program_id(2) * OUT_WIDTH
         channel = first_channel + tl.arange(0, OUT_WIDTH)[None, :]
         used = (column[:, None] < columns) & (channel < out_channels)
@@ -195,7 +197,10 @@ def sweep(
         x, y, z, sign = _locate(plane + 6 * particle, kx, ky, oversampling, NEAREST)
 
         if GRID:
-            value, turn_x, turn_y, turn_z = _gather(source, size, 8 * vectors, x, y, z, live, WIDTH, NEAREST)
+            used_floats = 8 * ((channels + 3) // 4)
+            value, turn_x, turn_y, turn_z = _gather(
+                source, size, 8 * vectors, used_floats, x, y, z, live, WIDTH, NEAREST
+            )
             real, imag = _pairs(value * transfer[:, None])
         else:
             real = tl.zeros((BLOCK, WIDTH), tl.float32)
@@ -218,6 +223,11 @@ def sweep(
             sum_real, sum_imag = _weighted(real, imag, weights)
             tl.store(out + 2 * (particle * pixel_count + pixel), sum_real, live)
             tl.store(out + 2 * (particle * pixel_count + pixel) + 1, sum_imag * sign, live)
+        elif OPERATION == COLUMNS:
+            at = out + (2 * out_floats * (particle * pixel_count + pixel))[:, None] + column[None, :]
+            stored = live[:, None] & (column[None, :] < columns)
+            tl.store(at, real, stored)
+            tl.store(at + out_floats, imag, stored)
         else:
             mixed_real = tl.dot(real, weights, input_precision=_PRECISION)
             mixed_imag = tl.dot(imag, weights, input_precision=_PRECISION)

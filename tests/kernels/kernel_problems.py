@@ -75,7 +75,7 @@ class Case:
     nearest: bool = False
     box: int = 14
     out_box: int = 14
-    oversampling: int = 2
+    oversampling: float = 2
     views: int = 3
     band: int = 5
     scales: tuple[float, ...] = (1.0,)

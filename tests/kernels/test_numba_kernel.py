@@ -27,6 +27,7 @@ CASES = {
     "odd box": Case(box=15, out_box=13),
     "no oversampling": Case(oversampling=1, tangent=True),
     "nearest without oversampling": Case(oversampling=1, nearest=True),
+    "oversampling by a half": Case(box=16, out_box=16, oversampling=1.5, tangent=True),
     "no views": Case(views=0, tangent=True),
     "more views than one task": Case(views=600, band=2),
     "magnified groups": Case(box=40, out_box=40, views=12, band=26, scales=GROUPS, tangent=True),

@@ -54,6 +54,7 @@ def test_passes_its_own_check_under_the_interpreter(interpreted):
     [
         (Variant("gram", 5, False), True),
         (Variant("gram", 57, True), False),
+        (Variant("gram", 60, True), False),
         (Variant("combine", 20, True), False),
         (Variant("back_project", 0, False, 129), False),
         (Variant("back_project", 57, True, 57), False),

@@ -25,6 +25,8 @@ CASES = {
     "full wide tile": replace(SMALL, channels=57, out_channels=33, tangent=True),
     "full wide tile without a tangent": replace(SMALL, channels=62),
     "too wide by one": replace(SMALL, channels=58, tangent=True),
+    "too wide without a tangent": replace(SMALL, channels=63),
+    "oversampling by a half": replace(SMALL, oversampling=1.5, tangent=True),
     "129 channels": replace(SMALL, channels=129, out_channels=129, tangent=True),
     "no grid": replace(SMALL, channels=0, out_channels=129),
     "sparse weights": replace(SMALL, channels=0, out_channels=40, views=3, sparse=True),
