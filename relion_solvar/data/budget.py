@@ -2,9 +2,11 @@
 
 import math
 import shutil
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 
@@ -13,18 +15,17 @@ from relion_solvar.data.images import BYTES_PER_PIXEL
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.limits import GIB
 from relion_solvar.io.particles.description import ParticleSet
-from relion_solvar.kernels.gridding import grid_bytes
-from relion_solvar.maps.state_maps import MapGrid
+from relion_solvar.kernels.gridding import LANES, grid_bytes
+from relion_solvar.maps.back_projection import MapGrid, grid_box
+from relion_solvar.maps.division import coarse_box
+from relion_solvar.solver.collective import least_over_processes
 from relion_solvar.solver.schedule import AUTO_RANKS, candidate_ranks
 
 _PROGRAM_BYTES = 0.75 * GIB  # libraries, compiled kernels and batches in flight
 _ROW_BYTES = 900  # the table's text, and the description of each particle
 _SOLVER_VOLUMES = 9  # per channel, alive while both grids are
-_MAP_VOLUMES = 14  # beside the states' own, while they are filtered
-_MAP_SPECTRA = 4.5  # oversampled ones, alive while a grid is emptied
-# A larger grid of maps saves little time: when each sweep reads the stacks, and when it reads the cache.
-_COMFORTABLE_BYTES = (6 * GIB, 1.6 * GIB)
-_MOST_MAPS_PER_SWEEP = 12
+_MAP_VOLUMES = 14  # alive while one map is filtered
+_TRANSFORM_SHARE = 0.375  # of a grid: an eighth is transformed at a time, with a copy, a result and a work area
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,11 @@ class Memory:
 
     @classmethod
     def of(cls, limit_bytes: int, rows: int, device: torch.device) -> "Memory":
-        free = 0.9 * torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
-        return cls(limit_bytes - fixed_bytes(rows), free)
+        """The least that any process has, so that all make the same plans. All must call this."""
+        host = least_over_processes(limit_bytes - fixed_bytes(rows))
+        if device.type != "cuda":
+            return cls(host, None)
+        return cls(host, least_over_processes(0.9 * torch.cuda.mem_get_info(device)[0]))
 
     @property
     def working(self) -> float:
@@ -99,28 +103,102 @@ def plan_solver(
     return SolverPlan(fitting[-1], need, "disk", disk_bytes(count, pixels))
 
 
-def map_bytes(grid: MapGrid, states: int, rank: int, working_box: int) -> float:
-    volume, spectrum = 4 * grid.box**3, grid_bytes(1, grid.box, grid.oversampling) / 4
-    sweeping = grid_bytes(2 * grid.maps_per_sweep, grid.box, grid.oversampling) + _MAP_SPECTRA * spectrum
-    sweeping += grid_bytes(rank, working_box, grid.oversampling)
-    return (states + 2) * volume + max(sweeping, _MAP_VOLUMES * volume) + 12 * rank * working_box**3
+class MapSizes(NamedTuple):
+    """What the memory for maps depends on."""
+
+    box: int
+    states: int
+    rank: int  # of a half's model
+    working_box: int
+    views: int = 0  # of one half, on this process
+    state_band: int | None = None  # last shell in which a state may differ from the consensus. None: the box's last
 
 
-def plan_maps(memory: Memory, box: int, states: int, rank: int, working_box: int, cached: bool = False) -> MapGrid:
-    """As many maps in each sweep over the images as fit; without oversampling only if nothing else does."""
-    for oversampling in (2, 1):
-        for maps in range(min(states + 3, _MOST_MAPS_PER_SWEEP) // 2 * 2, 0, -2):
-            grid = MapGrid(box, oversampling, maps)
-            comfortable = maps == 2 or grid_bytes(2 * maps, box, oversampling) <= _COMFORTABLE_BYTES[cached]
-            if comfortable and map_bytes(grid, states, rank, working_box) <= memory.working:
-                return grid
-    need = map_bytes(MapGrid(box, 1, 2), states, rank, working_box)
-    raise memory.shortage(f"Making {states} states at box {box}", need, "lower --states")
+@dataclass(frozen=True)
+class MapPlan:
+    consensus: MapGrid
+    states: MapGrid
+    state_sweeps: int  # over the images: those in the cache, if it holds the states' band
+    working_bytes: float = field(default=0, compare=False)
 
 
-def keeps_cache(memory: Memory, plan: SolverPlan, box: int, states: int, rank: int, working_box: int) -> bool:
-    """Whether maps are made from the solver's cache. It must cover the whole box, and leave room for oversampling."""
-    return box == working_box and map_bytes(MapGrid(box, 2, 2), states, rank, box) <= memory.working - plan.held_bytes
+def _sweep_bytes(grid: MapGrid, sizes: MapSizes, of_states: bool) -> float:
+    """The most that a sweep holds: while it reads, while it divides, or while it transforms."""
+    maps, volume = grid.maps_per_sweep, 4 * grid.box**3
+    out = grid_bytes(maps + 1, grid.box, grid.oversampling)
+    spectrum = grid_bytes(1, grid.box, grid.oversampling) / LANES
+    own_box = min(grid_box(sizes.working_box), grid.box)
+    source = (
+        grid_bytes(sizes.rank + of_states, own_box, grid.oversampling)
+        + (of_states and own_box < grid.box) * LANES * spectrum
+    )
+    coarse = of_states * grid_bytes(maps + 1, coarse_box(grid.box), 1)
+    preparing = source * (1 + _TRANSFORM_SHARE) + 5 * (4 * sizes.rank * own_box**3 + of_states * volume)
+    reading = out + source + coarse
+    dividing = out + 1.1 * spectrum + 2.5 * coarse
+    transforming = out + _TRANSFORM_SHARE * (maps + 1) * spectrum + maps * volume * (1.25 + grid.oversampling / 2)
+    return max(preparing, reading, dividing, transforming)
+
+
+def map_bytes(plan: MapPlan, *fields: Any) -> float:
+    return plan.working_bytes
+
+
+def _map_bytes(plan: MapPlan, sizes: MapSizes, on_host: bool) -> float:
+    """Of the working memory. If that is `on_host`, finished maps count too."""
+    volume = 4 * sizes.box**3
+    stages = [_sweep_bytes(plan.consensus, sizes, False), _MAP_VOLUMES * volume]
+    if plan.state_sweeps:
+        stages.append(_sweep_bytes(plan.states, sizes, True) + volume)
+    per_view = 4 * (80 + 3 * sizes.rank + 4 * sizes.states)
+    finished = _finished_map_bytes(plan, sizes) if on_host else 0
+    return max(stages) + finished + 4 * sizes.rank * sizes.working_box**3 + per_view * sizes.views
+
+
+def _finished_map_bytes(plan: MapPlan, sizes: MapSizes) -> float:
+    """Both halves' consensus, and one half's states and posteriors: always on the host."""
+    states = (sizes.states + 2) * plan.states.box**3 if plan.state_sweeps else 0
+    return 4 * (2 * sizes.box**3 + states + sizes.views * sizes.rank * (sizes.rank + 1))
+
+
+def _map_plans(sizes: MapSizes) -> Iterator[MapPlan]:
+    """From the best down. The states give up oversampling, then a single sweep, and at the last their finest shells."""
+    full, maps = (sizes.box - 1) // 2, sizes.states + 2
+    band = full if sizes.state_band is None else sizes.state_band
+    least_band = min(band, sizes.working_box // 2 - 1)
+    bands = [*range(band, least_band, -8), least_band]
+    sweeps = sorted({-(-maps // size) for size in range(LANES - 1, maps + LANES, LANES)})
+    layouts = [(1.5, 1), *((1.0, count) for count in sweeps)]
+    for band, (oversampling, count), for_consensus in product(bands, layouts, (2.0, 1.5, 1.0)):
+        states = MapGrid(band, oversampling, -(-maps // count))
+        yield MapPlan(MapGrid(full, for_consensus), states, count if sizes.rank else 0)
+
+
+def plan_maps(memory: Memory, *fields: Any, cached: bool = False) -> MapPlan:
+    """The best plan that fits, for the `fields` of MapSizes."""
+    sizes = MapSizes(*fields)
+    for plan in _map_plans(sizes):
+        need = _map_bytes(plan, sizes, on_host=memory.device is None)
+        # A cache on the host may take the other half.
+        if need <= memory.working and (memory.device is None or _finished_map_bytes(plan, sizes) <= memory.host / 2):
+            return replace(plan, working_bytes=need)
+    what = f"Making {sizes.states} states at box {sizes.box}"
+    if need <= memory.working:
+        raise Memory(memory.host, None).shortage(what, 2 * _finished_map_bytes(plan, sizes), "lower --states")
+    raise memory.shortage(what, need, "extract the particles at a smaller box")
+
+
+def has_room_beside_maps(memory: Memory, held_bytes: float, sizes: MapSizes) -> bool:
+    """Whether so much of the working memory can stay taken at no cost to the maps."""
+    try:
+        return plan_maps(memory.less(held_bytes), *sizes) == plan_maps(memory, *sizes)
+    except SolvarError:
+        return False
+
+
+def keeps_cache(memory: Memory, plan: SolverPlan, *fields: Any) -> bool:
+    """Whether the solver's cache is kept for the maps, which have the `fields` of MapSizes."""
+    return has_room_beside_maps(memory, plan.held_bytes, MapSizes(*fields))
 
 
 def output_bytes(particles: ParticleSet, states: int, rank: int, working_box: int) -> int:

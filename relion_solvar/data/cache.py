@@ -3,7 +3,7 @@
 import errno
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, batch_views
+from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, ImageReader, batch_views, file_order
 from relion_solvar.errors import SolvarError
 
 _TIERS = (16, 4, 1)  # a file also holds the first 1/16 and 1/4 of each image's pixels, for the low-band passes
+_CHUNK_BYTES = 1 << 25
 
 
 def disk_bytes(count: int, pixels: int) -> int:
@@ -62,7 +63,7 @@ class DiskCache:
     def put(self, rows: np.ndarray, data: Tensor) -> None:
         with self._explained("written"):
             for width, start in zip(self._widths, self._starts, strict=False):
-                for slot, image in zip(self._slots[rows], data[:, :, :width].contiguous().numpy(), strict=True):
+                for slot, image in zip(self._slots[rows], data[:, :, :width].cpu().contiguous().numpy(), strict=True):
                     if os.pwrite(self._file.fileno(), image.data, start + slot * image.nbytes) < image.nbytes:
                         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -97,3 +98,17 @@ class DiskCache:
 
     def close(self) -> None:
         self._file.close()
+
+
+def fill(
+    cache: MemoryCache | DiskCache, reader: ImageReader, rows: np.ndarray, progress: Callable[[float], None]
+) -> np.ndarray:
+    """Read `rows` into the cache, as they lie in the stacks. Returns for each row of the input whether it is usable."""
+    usable, rows = np.zeros(len(reader.particles), bool), rows[file_order(reader.particles, rows)]
+    step = max(_CHUNK_BYTES // (BYTES_PER_PIXEL * reader.pixels), 1)
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        data, usable[part] = reader.read(part)
+        cache.put(part, data)
+        progress((start + len(part)) / len(rows))
+    return usable

@@ -1,7 +1,8 @@
 """From stacks to the form that the kernels read: centred, cropped Fourier images with their transfer functions."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -18,7 +19,8 @@ BYTES_PER_PIXEL = 6  # three float16 numbers
 BATCH_VIEWS = 8192
 _BATCH_BYTES = 1 << 27
 _SCALE_SAMPLE = 64  # images of each group
-_CHUNK_PIXELS = 1 << 20  # of real images, transformed at once
+_CHUNK_PIXELS = 1 << 20  # of real images, transformed at once on a CPU, whose caches should hold them
+DEVICE_CHUNK_PIXELS = 1 << 23  # the same on a GPU
 _MOST_DEVIATION = 30.0  # of an image's standard deviation over its group's; more would overflow float16
 
 
@@ -45,35 +47,42 @@ def density_unit(particles: ParticleSet, deviations: np.ndarray) -> float:
 
 
 class ImageReader:
-    """Reads the images that cover `band` shells of the map. Each group's are divided by its deviation."""
+    """Reads the images that cover `band` shells of the map. Each group's are divided by its deviation.
 
-    def __init__(self, particles: ParticleSet, deviations: np.ndarray, band: int) -> None:
-        self.particles, self.deviations = particles, deviations
+    The host only reads. Transforms and CTFs are computed on the `device`, where the data then lie.
+    """
+
+    def __init__(
+        self, particles: ParticleSet, deviations: np.ndarray, band: int, device: torch.device | None = None
+    ) -> None:
+        self.particles, self.deviations, self.device = particles, deviations, device or torch.device("cpu")
         self.band = image_band(magnifications(particles), band)
         self.pixels = pixel_count(self.band)
-        self._optics = lru_cache(maxsize=256)(lambda index: GroupOptics.of(particles, index, self.band))
+        self._optics = lru_cache(maxsize=256)(partial(GroupOptics.of, particles, band=self.band))
 
     def read(self, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """(n, 3, p) float16 data of these rows, and (n,) whether each image is usable. The others are zero."""
-        data = torch.empty((len(rows), 3, self.pixels), dtype=torch.float16)
+        data = torch.empty((len(rows), 3, self.pixels), dtype=torch.float16, device=self.device)
         usable = np.empty(len(rows), bool)
+        chunk = _CHUNK_PIXELS if self.device.type == "cpu" else DEVICE_CHUNK_PIXELS
         for index, slots in _by_group(self.particles, rows):
-            step = max(_CHUNK_PIXELS // self.particles.groups[index].box ** 2, 1)
+            step = max(chunk // self.particles.groups[index].box ** 2, 1)
             for start in range(0, len(slots), step):
                 part = slots[start : start + step]
                 data[part], usable[part] = self._read_group(index, rows[part])
         return data, usable
 
     def _read_group(self, index: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        images = torch.from_numpy(read_images(self.particles, rows))
-        images -= (images.flatten(1) @ _background(images.shape[-1]))[:, None, None]
+        images = torch.from_numpy(read_images(self.particles, rows)).to(self.device)
+        images -= (images.flatten(1) @ _background(images.shape[-1]).to(self.device))[:, None, None]
         images /= self.deviations[index]
         spread = images.flatten(1).std(1)
         usable = (spread > 1e-3) & (spread < _MOST_DEVIATION)
-        fourier, transfer = self._optics(index).correct(to_disc(images, self.band), self.particles, rows)
+        optics = _moved(self._optics(index), self.device)
+        with self.device:
+            fourier, transfer = optics.correct(to_disc(images, self.band), self.particles, rows)
         data = torch.stack([fourier.real, fourier.imag, transfer], 1).clamp_(-6e4, 6e4).half()
-        data[~usable] = 0
-        return data, usable.numpy()
+        return data.masked_fill_(~usable[:, None, None], 0), usable.cpu().numpy()
 
     def batch_size(self, pixels: int) -> int:
         """As an ImageSource, the reader holds nothing and reads the stacks anew for each sweep."""
@@ -83,6 +92,16 @@ class ImageReader:
         for batch in batches:
             rows, index = np.unique(batch, return_inverse=True)
             yield self.read(rows)[0], torch.from_numpy(index)
+
+
+def file_order(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:
+    """(n,) indices that put `rows` as their images lie in the stacks."""
+    return np.lexsort((particles.image[rows], particles.stack[rows]))
+
+
+def _moved(optics: GroupOptics, device: torch.device) -> GroupOptics:
+    terms: dict = {name: term.to(device) for name, term in vars(optics).items() if isinstance(term, Tensor)}
+    return replace(optics, **terms)
 
 
 def _by_group(particles: ParticleSet, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -18,6 +18,14 @@ _LEAST_BATCH = 16
 _FREE_SHARE = 16  # one batch takes at most this fraction of the device's free memory
 
 
+def out_of_memory(device: torch.device) -> SolvarError:
+    return SolvarError(
+        f"The GPU ({device}) ran out of memory. See with nvidia-smi whether another program is using it. Continue once "
+        "it is free, or on more or larger GPUs, or with --gpu no: the work so far is kept. A lower --box or --rank "
+        "needs less, but starts the fit anew."
+    )
+
+
 class Feeder:
     """An ImageSource for the solver's device, in front of any other."""
 
@@ -38,8 +46,11 @@ class Feeder:
         side = torch.cuda.Stream(self.device) if self.device.type == "cuda" else None
 
         def load() -> tuple[Tensor, Tensor] | None:
-            batch = next(stream, None)
-            return batch if batch is None or side is None else self._upload(*batch, pixels, side)
+            if side is None:
+                return next(stream, None)
+            with torch.cuda.stream(side):  # a source may compute on the device
+                batch = next(stream, None)
+                return None if batch is None else self._upload(*batch, pixels)
 
         with ThreadPoolExecutor(1) as reader:
             ahead = reader.submit(load)
@@ -52,12 +63,13 @@ class Feeder:
                 ahead = reader.submit(load)
                 yield batch
 
-    def _upload(self, data: Tensor, rows: Tensor, pixels: int, side: torch.cuda.Stream) -> tuple[Tensor, Tensor]:
-        needed, rows = rows.unique(return_inverse=True)
-        with torch.cuda.stream(side):
+    def _upload(self, data: Tensor, rows: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
+        if not data.is_cuda:
+            needed, rows = rows.unique(return_inverse=True)
             pinned = torch.empty((len(needed), 3, pixels), dtype=data.dtype, pin_memory=True)
             torch.index_select(data[:, :, :pixels], 0, needed, out=pinned)
-            return pinned.to(self.device, non_blocking=True), rows.pin_memory().to(self.device, non_blocking=True)
+            data = pinned.to(self.device, non_blocking=True)
+        return data, rows.pin_memory().to(self.device, non_blocking=True)
 
     def retrying(self, work: Callable[[], Result], alone: bool = True) -> Result:
         """Do `work`, which must be safe to repeat, with ever smaller batches while the device runs out of memory.
@@ -69,8 +81,6 @@ class Feeder:
                 return work()
             except torch.OutOfMemoryError as error:
                 if not alone or self.batch_size(1) == _LEAST_BATCH:
-                    raise SolvarError(
-                        f"The GPU ({self.device}) ran out of memory. Lower --box or --rank, or free it, and Continue."
-                    ) from error
+                    raise out_of_memory(self.device) from error
             self._halvings += 1
             torch.cuda.empty_cache()

@@ -1,27 +1,40 @@
 """Half-maps of the consensus and of states, at the input's box: made half by half, and written."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from relion_solvar.data import budget
-from relion_solvar.data.images import ImageReader, density_unit
+from relion_solvar.data import budget, cache
+from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader, density_unit, file_order
 from relion_solvar.data.sharding import make_views, own_rows
-from relion_solvar.data.streaming import Feeder
+from relion_solvar.data.streaming import Feeder, out_of_memory
+from relion_solvar.fourier.resampling import resample_map, resample_mask
+from relion_solvar.fourier.volumes import fsc, resolved_shell
+from relion_solvar.io.limits import GIB
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
-from relion_solvar.maps.state_maps import HalfParticles, MapGrid, half_maps
+from relion_solvar.maps.back_projection import HalfParticles, MapGrid, consensus_map
+from relion_solvar.maps.state_maps import state_differences, state_residuals
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, HalfRecord, Halves
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.collective import gather_rows, sum_over_processes
+from relion_solvar.solver.collective import from_writer, least_over_processes, sum_over_processes
 from relion_solvar.solver.views import Poses, Views
+
+# Constants that shape a result. Each is a factor on the last shell in which an FSC between the halves passes 0.143.
+STATE_BAND_MARGIN = 1.5  # on the components'. A small region can differ in finer detail than their whole mask shows
+CONSENSUS_BAND_MARGIN = 1.15  # on the consensus's. A difference has fewer particles, but may lie where the map is best
+
+_LEAST_MEMORY_BYTES = GIB / 4
 
 
 @dataclass(frozen=True)
@@ -37,9 +50,20 @@ class MapRequest:
     with_consensus: bool
 
     @property
-    def sizes(self) -> tuple[int, int, int, int]:
-        """What memory depends on: the maps' box, the states, a half's components and the working box."""
-        return self.fit.box, len(self.centres), len(self.halves.halves[0].components), len(self.fit.mean)
+    def sizes(self) -> budget.MapSizes:
+        """What memory depends on. Views are counted as if one process had them all."""
+        fit, (first, second) = self.fit, self.halves.halves
+        views = max(len(first.contrast), len(second.contrast))
+        return budget.MapSizes(fit.box, len(self.centres), len(first.components), len(fit.mean), views, self.state_band)
+
+    @property
+    def state_band(self) -> int:
+        """The last shell in which a state may differ from the consensus, going by how far the components reach."""
+        fit, full = self.fit, (self.fit.box - 1) // 2
+        reach = max((resolved_shell(torch.tensor(curve)) for curve in fit.component_fsc), default=0)
+        if reach >= len(fit.mean) // 2 - 3:  # as far as the working box can tell
+            return full
+        return min(max(math.ceil(STATE_BAND_MARGIN * reach), self.halves.band), full)
 
 
 def map_names(request: MapRequest) -> list[tuple[str, str, str]]:
@@ -61,32 +85,115 @@ def map_nodes(request: MapRequest, directory: Path) -> list[Node]:
 def write_half_maps(
     request: MapRequest, kernel: Kernel, cached: Feeder | None, memory: budget.Memory, job: Job, device: torch.device
 ) -> None:
-    """Every process takes part, and the writer writes. `cached` holds the images at the input's box, if any does."""
-    particles, fit, halves = request.particles, request.fit, request.halves
-    grid = _agreed(budget.plan_maps(memory, *request.sizes, cached is not None), job)
-    if grid.oversampling == 1:
-        job.warn("Memory is short, so maps are made without oversampling, and are less exact towards the box's edge.")
-    feeder = cached or Feeder(ImageReader(particles, halves.deviations, (fit.box - 1) // 2), device, read_ahead=True)
-    rows = own_rows(particles, job.process, job.processes)
-    views = make_views(particles, fit.used, rows, symmetry_operators(fit.symmetry), feeder, device)
-    centres, shares, mask = (views[0].tensor(values) for values in (request.centres, request.shares, fit.mask))
-    unit, files = fit.sign * density_unit(particles, halves.deviations), map_names(request)
+    """Every process takes part, and the writer writes. `cached` holds the images at the working box, if any does.
 
-    def write_half(index: int) -> None:
-        half = _half_particles(views[index], halves.halves[index], request)
-        maps = half_maps(kernel, half, centres, shares, grid, mask, lambda done: job.progress((index + done) / 2.2))
-        for number, volume in enumerate(maps, 0 if request.with_consensus else -1):
-            if job.is_writer and number >= 0:
-                write_map(job.directory / files[number][index], (volume * unit).cpu().numpy(), fit.pixel_size_angstrom)
-
-    for index in (0, 1):
-        feeder.retrying(partial(write_half, index), alone=job.processes == 1)
+    The consensus takes one sweep over the images, and the states another. A sweep reads the stacks only if it needs
+    more shells than the cache holds.
+    """
+    while True:
+        try:
+            return _MapWriter(request, kernel, cached, memory, job, device).write()
+        except torch.OutOfMemoryError as error:
+            # Another program may have taken some of the card. Processes cannot repeat their sums alone.
+            if job.processes > 1 or memory.working < _LEAST_MEMORY_BYTES:
+                raise out_of_memory(device) from error
+        memory = memory.less(memory.working / 3)
+        job.say(f"   The GPU ran out of memory. Trying again within {memory.working / GIB:.1f} GiB")
+        torch.cuda.empty_cache()
 
 
-def _agreed(grid: MapGrid, job: Job) -> MapGrid:
-    """The smallest of the processes' grids, whose free memory may differ."""
-    own = torch.tensor([[grid.oversampling, grid.maps_per_sweep]])
-    return MapGrid(grid.box, *gather_rows(own, torch.tensor([job.process]), job.processes).min(0)[0].tolist())
+@dataclass
+class _MapWriter:
+    request: MapRequest
+    kernel: Kernel
+    cached: Feeder | None
+    memory: budget.Memory
+    job: Job
+    device: torch.device
+
+    def write(self) -> None:
+        request, sizes = self.request, self.request.sizes
+        plan, files = budget.plan_maps(self.memory, *sizes), map_names(request)
+        if plan.consensus.oversampling == 1:
+            self.job.warn("Memory is short, so maps are made without oversampling, less exactly at the edge.")
+        consensus = self._consensus(plan.consensus)
+        for index, volume in enumerate(consensus):
+            if request.with_consensus:
+                self._write(files[0][index], volume)
+        files = files[request.with_consensus :]
+        if request.centres.size == 0:
+            for state, index in product(files, (0, 1)):
+                self._write(state[index], consensus[index])
+            return
+
+        band = min(request.state_band, max(self._consensus_band(consensus), request.halves.band))
+        grid = budget.plan_maps(self.memory, *sizes._replace(state_band=band)).states
+        angstrom = request.fit.box * request.fit.pixel_size_angstrom / grid.band
+        if grid.band < band:
+            self.job.warn(f"Memory is short, so states differ from the consensus only to {angstrom:.1f} A.")
+        self.job.say(f"   The states' differences from the consensus are sought to {angstrom:.1f} A")
+        for index, views in enumerate(self._views(grid.band)):
+            self._write_states(index, views, consensus[index], grid, [state[index] for state in files])
+
+    def _consensus(self, grid: MapGrid) -> list[Tensor]:
+        """Each half's (L, L, L) map, on the host."""
+        maps = []
+        for index, views in enumerate(self._views(grid.band)):
+            half = _half_particles(views, self.request.halves.halves[index], self.request)
+            volume = consensus_map(self.kernel, half, grid, partial(self._progress, index))
+            maps.append(resample_map(volume, self.request.fit.box).cpu())
+            del half, volume
+        return maps
+
+    def _consensus_band(self, consensus: list[Tensor]) -> int:
+        """The shell beyond which even all the particles together show nothing."""
+        mask = resample_mask(torch.from_numpy(self.request.halves.mask).to(self.device), self.request.fit.box)
+        curve = from_writer(fsc(*(volume.to(self.device) * mask for volume in consensus)))
+        return math.ceil(CONSENSUS_BAND_MARGIN * resolved_shell(curve))
+
+    def _write_states(self, index: int, views: Views, consensus: Tensor, grid: MapGrid, files: list[str]) -> None:
+        request = self.request
+        half = _half_particles(views, request.halves.halves[index], request)
+        centres, shares, mask = (views.tensor(values) for values in (request.centres, request.shares, request.fit.mask))
+        consensus, progress = consensus.to(self.device), partial(self._progress, 2 + index)
+        residuals = state_residuals(self.kernel, half, consensus, centres, shares, grid, progress)
+        if self.job.is_writer:
+            for name, difference in zip(files, state_differences(residuals, half, centres, mask), strict=True):
+                self._write(name, consensus + resample_map(difference, request.fit.box))
+
+    def _write(self, name: str, volume: Tensor) -> None:
+        if self.job.is_writer:
+            fit = self.request.fit
+            unit = fit.sign * density_unit(self.request.particles, self.request.halves.deviations)
+            write_map(self.job.directory / name, (volume * unit).cpu().numpy(), fit.pixel_size_angstrom)
+
+    def _progress(self, sweep: int, done: float) -> None:
+        self.job.progress((sweep + done) / 4.4)
+
+    def _views(self, band: int) -> list[Views]:
+        """Each half's, with images that cover `band` shells."""
+        request = self.request
+        particles, fit = request.particles, request.fit
+        rows, working_band = own_rows(particles, self.job.process, self.job.processes), len(fit.mean) // 2 - 1
+        if band <= working_band and self.cached is None:
+            self._make_cache(rows[request.chosen[rows]], working_band)
+        feeder = self.cached
+        if feeder is None or band > working_band:
+            feeder = Feeder(ImageReader(particles, request.halves.deviations, band, self.device), self.device, True)
+        halves = make_views(particles, fit.used, rows, symmetry_operators(fit.symmetry), feeder, self.device)
+        if feeder is self.cached:
+            return list(halves)
+        return [views.select(file_order(particles, views.particle)) for views in halves]
+
+    def _make_cache(self, rows: np.ndarray, band: int) -> None:
+        """In place of the solver's, if there is room. Sums are then made in the same order, to the last bit."""
+        request = self.request
+        reader = ImageReader(request.particles, request.halves.deviations, band, self.device)
+        size = -least_over_processes(-len(rows)) * reader.pixels * BYTES_PER_PIXEL  # the largest of any process
+        if budget.has_room_beside_maps(self.memory, size, request.sizes):
+            held = cache.MemoryCache(rows, reader.pixels, self.device)
+            cache.fill(held, reader, rows, lambda done: self.job.progress(0))
+            self.cached, self.memory = Feeder(held, self.device, read_ahead=False), self.memory.less(size)
 
 
 def _half_particles(views: Views, half: HalfRecord, request: MapRequest) -> HalfParticles:
@@ -95,14 +202,14 @@ def _half_particles(views: Views, half: HalfRecord, request: MapRequest) -> Half
     present = (
         sum_over_processes(torch.zeros(views.count).index_fill_(0, torch.from_numpy(views.position), 1)).numpy() > 0
     )
-    fields = half.shift_box_widths, half.turn_radians, half.contrast, half.latents, half.latent_covariance
-    shift, turn, contrast, latents, covariance = (views.tensor(values[views.position]) for values in fields)
+    fields = half.shift_box_widths, half.turn_radians, half.contrast
+    shift, turn, contrast = (views.tensor(values[views.position]) for values in fields)
     return HalfParticles(
         views=replace(views, position=np.cumsum(present)[views.position] - 1, count=int(present.sum())),
         poses=Poses(shift, turn),
         contrast=contrast.clamp(min=0),
-        latents=latents,
-        covariance=covariance,
+        latents=torch.from_numpy(half.latents[views.position]).float(),
+        covariance=torch.from_numpy(half.latent_covariance[views.position]).float(),
         components=views.tensor(half.components),
         supported=views.tensor(request.fit.supported),
         band=halves.band,

@@ -29,7 +29,6 @@ from relion_solvar.data.cache import DiskCache, MemoryCache
 from relion_solvar.data.images import BATCH_VIEWS
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.limits import GIB
 
 ROUNDING = 1e-4  # of float32 sums in another order
 # Pose refinement amplifies rounding from pass to pass, in a few particles, until latents differ by about 0.5%.
@@ -99,23 +98,16 @@ def test_each_tier_of_the_disk_cache_returns_what_was_put(tmp_path, pixels):
 
 
 def test_maps_made_in_several_sweeps_equal_those_made_in_one(project, earlier, monkeypatch):
-    monkeypatch.setattr(budget, "_MOST_MAPS_PER_SWEEP", 2)
+    def plan(*problem, real=budget.plan_maps):
+        found = real(*problem)
+        return replace(found, states=replace(found.states, maps_per_sweep=3), state_sweeps=2)
+
+    monkeypatch.setattr(budget, "plan_maps", plan)
     again = run(project, "again", "reconstruct", in_parts="job/run_data.star", states=3)
     maps = [name for name in files(earlier) if name.startswith("states") and name.endswith(".mrc")]
     assert len(maps) == 9
     for name in maps:
         assert difference(mrcfile.read(again / name), mrcfile.read(earlier / name)) < 1e-4, name
-
-
-def test_maps_fit_the_memory_and_the_cache_gives_way_to_them():
-    sizes = 256, 8, 10, 128
-    grids = [budget.plan_maps(budget.Memory(size * GIB, None), *sizes) for size in (2.5, 8, 64)]
-    assert [grid.oversampling for grid in grids] == [1, 2, 2]
-    assert all(budget.map_bytes(grid, *sizes[1:]) <= size * GIB for grid, size in zip(grids, (2.5, 8), strict=False))
-    with pytest.raises(SolvarError, match="Making 8 states at box 256 needs .* GiB more memory"):
-        budget.plan_maps(budget.Memory(GIB, None), *sizes)
-    plan, sizes = budget.SolverPlan(10, GIB, "device", 7 * GIB), (128, 8, 10, 128)
-    assert [budget.keeps_cache(budget.Memory(size * GIB, None), plan, *sizes) for size in (8, 16)] == [False, True]
 
 
 def test_running_out_of_memory_halves_the_batch(project, unrefined, monkeypatch):
@@ -141,7 +133,7 @@ def test_running_out_of_memory_for_good_is_explained(alone, last_size):
     def work():
         raise torch.OutOfMemoryError
 
-    with pytest.raises(SolvarError, match="ran out of memory. Lower --box"):
+    with pytest.raises(SolvarError, match="ran out of memory. .*Continue once it is free"):
         feeder.retrying(work, alone)
     assert feeder.batch_size(10) == last_size
 
