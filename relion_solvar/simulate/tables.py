@@ -156,7 +156,7 @@ def optics_table(groups: Sequence[OpticsGroup]) -> dict[str, Any]:
         **columns(labels.MICROSCOPE, [(group.voltage_kv, group.cs_mm, group.amplitude_contrast) for group in groups]),
         **columns(labels.MAG_MATRIX, [group.mag_matrix.ravel() for group in groups], (1, 0, 0, 1)),
         **columns(labels.BEAM_TILT, [group.beam_tilt_mrad for group in groups], 0),
-        **columns(labels.CTF_FLAGS[:2], [(group.premultiplied, group.phase_flipped) for group in groups], False),
+        **columns(labels.CTF_FLAGS[:2], [(int(group.premultiplied), int(group.phase_flipped)) for group in groups], 0),
     }
     sums = [group.odd_zernike for group in groups], [group.even_zernike for group in groups]
     for label, terms, least in zip(labels.ZERNIKE, sums, _ZERNIKE_TERMS, strict=True):
