@@ -1,5 +1,6 @@
-"""A small random problem on which a kernel is compared with the torch kernel."""
+"""Random problems on which a kernel is compared with the torch kernel, or timed."""
 
+import time
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,10 +12,12 @@ from relion_solvar.kernels import gridding
 from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import Batch, Kernel, column_count
 from relion_solvar.kernels.reference import TorchKernel
+from relion_solvar.optics.poses import viewing_order
 
 TOLERANCE = 1e-4  # float32 rounding stays well below this, and TF32 rounding does not
 _VIEWS, _IMAGES, _GROUPS = 3, 2, 2
 _BAND, _BOX, _OUT_BOX = 7, 18, 20
+_HALF_SET, _TIMED_VIEWS = 50_000, {"cpu": 1024, "cuda": 8192}
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,13 @@ class Variant:
         return f"{self.operation} of {self.channels} volumes{into}{' with pose derivatives' if self.tangent else ''}"
 
 
-def disagreement(kernel: Kernel, variant: Variant, device: torch.device) -> float:
-    """The largest relative difference from the torch kernel; NaN if a result is not a number. Waits for the device."""
-    expected, found = (_result(each, variant, device) for each in (TorchKernel(kernel.nearest), kernel))
+def disagreement(kernel: Kernel, variant: Variant, device: torch.device, other: torch.device | None = None) -> float:
+    """The largest relative difference from the torch kernel, on the same device or the `other`.
+
+    It is NaN if a result is not a number. Waits for the device.
+    """
+    expected = _result(TorchKernel(kernel.nearest), variant, other or device).to(device)
+    found = _result(kernel, variant, device)
     if found.shape != expected.shape:
         return float("inf")
     if variant.operation == "gram":
@@ -42,6 +49,35 @@ def disagreement(kernel: Kernel, variant: Variant, device: torch.device) -> floa
     else:
         scale = expected.abs().max()
     return float(((found - expected).abs() / scale).max())
+
+
+def transform_disagreement(device: torch.device) -> float:
+    """The same for the transforms to a grid and back, against the CPU's."""
+    volumes = torch.randn((2, *(_BOX,) * 3), generator=torch.Generator().manual_seed(0))
+    expected, found = (
+        gridding.from_grid(gridding.to_grid(each, 2, False), False).cpu() for each in (volumes, volumes.to(device))
+    )
+    return float((found - expected).abs().max() / expected.abs().max())
+
+
+def particles_per_second(kernel: Kernel, device: torch.device, box: int, channels: int) -> float:
+    """In the inner products and the back-projection of one pass, with fixed poses."""
+    count, generator = _TIMED_VIEWS[device.type], torch.Generator().manual_seed(0)
+    rotations = torch.linalg.qr(torch.randn((_HALF_SET, 3, 3), generator=generator)).Q
+    plane = rotations[viewing_order(rotations.numpy())[:count], :, :2]  # neighbours share voxels, as in a job
+    pixels = torch.tensor(disc_pixels(box // 2 - 1), dtype=torch.float32)
+    data, first = torch.ones((count, 3, pixels.shape[1]), dtype=torch.half), torch.zeros(count, dtype=torch.int64)
+    fields = data, torch.arange(count), plane, torch.zeros((count, 2)), first, torch.ones_like(pixels[:1]), pixels
+    batch = Batch(*(field.contiguous().to(device) for field in fields))
+    grid, out = (kernel.zeros(channels, box, device) for _ in range(2))
+    grid.values.fill_(1)
+    mix, seconds = torch.ones((count, column_count(channels, None), channels), device=device), []
+    for _ in range(3):  # the first also compiles
+        started = time.perf_counter()
+        kernel.back_project(out, grid, batch, mix)
+        float(kernel.gram(grid, batch).sum())  # waits for both
+        seconds.append(time.perf_counter() - started)
+    return count / min(seconds)
 
 
 def _result(kernel: Kernel, variant: Variant, device: torch.device) -> Tensor:

@@ -49,4 +49,5 @@ JOBS = {MAIN.name: MAIN, **FOLLOW_UPS}
 TOOLS = {
     "simulate": "Write a small project with known truth",
     "demo": "Simulate a project, run the main job on it and print where to look",
+    "check": "Test this machine and its GPU against known answers, time it, and say what to fix",
 }
