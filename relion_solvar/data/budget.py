@@ -37,11 +37,14 @@ class Memory:
 
     @classmethod
     def of(cls, limit_bytes: int, rows: int, device: torch.device) -> "Memory":
-        """The least that any process has, so that all make the same plans. All must call this."""
-        host = least_over_processes(limit_bytes - fixed_bytes(rows))
-        if device.type != "cuda":
-            return cls(host, None)
-        return cls(host, least_over_processes(0.9 * torch.cuda.mem_get_info(device)[0]))
+        """All processes must call this."""
+        free = 0.9 * torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+        return cls(limit_bytes - fixed_bytes(rows), free).agreed()
+
+    def agreed(self) -> "Memory":
+        """The least that any process has, so that all make the same plans."""
+        host = least_over_processes(self.host)
+        return Memory(host, None if self.device is None else least_over_processes(self.device))
 
     @property
     def working(self) -> float:

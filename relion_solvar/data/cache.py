@@ -39,6 +39,11 @@ class MemoryCache:
     def put(self, rows: np.ndarray, data: Tensor) -> None:
         self._data[self._slots[rows]] = data.to(self._data.device)
 
+    def leave_gpu(self) -> bool:
+        """Move the images to the host. Returns whether they were on a GPU."""
+        was_there, self._data = self._data.is_cuda, self._data.cpu()
+        return was_there
+
     def batch_size(self, pixels: int) -> int:
         return BATCH_VIEWS
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.data.cache import MemoryCache
 from relion_solvar.data.images import BYTES_PER_PIXEL
 from relion_solvar.errors import SolvarError
 from relion_solvar.solver.views import ImageSource
@@ -29,7 +30,11 @@ def out_of_memory(device: torch.device) -> SolvarError:
 class Feeder:
     """An ImageSource for the solver's device, in front of any other."""
 
-    def __init__(self, source: ImageSource, device: torch.device, read_ahead: bool) -> None:
+    def __init__(
+        self, source: ImageSource, device: torch.device, read_ahead: bool, host_has_room: bool = False
+    ) -> None:
+        """`host_has_room` says whether the host could hold a cache that is on the GPU."""
+        self._host_has_room = host_has_room
         self.source, self.device, self._read_ahead = source, device, read_ahead
         self._most_bytes = torch.cuda.mem_get_info(device)[0] // _FREE_SHARE if device.type == "cuda" else 1 << 40
         self._halvings = 0
@@ -71,9 +76,15 @@ class Feeder:
             data = pinned.to(self.device, non_blocking=True)
         return data, rows.pin_memory().to(self.device, non_blocking=True)
 
-    def retrying(self, work: Callable[[], Result], alone: bool = True) -> Result:
-        """Do `work`, which must be safe to repeat, with ever smaller batches while the device runs out of memory.
+    def leave_gpu(self) -> None:
+        """Have a cache that is on the GPU wait on the host from now on, if it may."""
+        if self._host_has_room and isinstance(self.source, MemoryCache) and self.source.leave_gpu():
+            self._read_ahead = True
 
+    def retrying(self, work: Callable[[], Result], alone: bool = True) -> Result:
+        """Do `work`, which must be safe to repeat, with less in hand each time the device runs out of memory.
+
+        First the batches are halved. Then the cache leaves the GPU, if the host has room, and they are halved again.
         A process that is not `alone` cannot repeat its sums without the others, and gives up at once.
         """
         while True:
@@ -83,4 +94,6 @@ class Feeder:
                 if not alone or self.batch_size(1) == _LEAST_BATCH:
                     raise out_of_memory(self.device) from error
             self._halvings += 1
+            if self._halvings == 2:
+                self.leave_gpu()
             torch.cuda.empty_cache()

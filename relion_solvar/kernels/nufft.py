@@ -19,7 +19,11 @@ def library(device: torch.device) -> Any:
     if device.type == "cpu":
         name, remedy = "finufft", "Install it with 'pip install finufft', or use --projector trilinear."
     else:
-        name, remedy = "cufinufft", "Install relion_solvar's 'cuda' extra, or use --projector trilinear or --gpu no."
+        name = "cufinufft"
+        remedy = (
+            "Install relion_solvar's 'cuda' extra, and a PyTorch built for CUDA 12, whose libraries it loads. "
+            "Or use --projector trilinear or --gpu no."
+        )
     try:
         return importlib.import_module(name)
     except (ImportError, OSError) as error:
@@ -63,7 +67,7 @@ def _transform(name: str, points: Tensor, box: int, data: Tensor, *arguments: An
     zyx = (points.flatten(0, 1).T.flip(0) * (2 * math.pi / box)).contiguous()
     function = getattr(library(points.device), name)
     if points.device.type != "cpu":
-        return function(*zyx, data, *arguments, isign=isign, eps=_TOLERANCE)
+        return function(*zyx, data, *arguments, isign=isign, eps=_TOLERANCE, gpu_device_id=points.device.index or 0)
     threads = torch.get_num_threads()
     result = function(*zyx.numpy(), data.numpy(), *arguments, isign=isign, eps=_TOLERANCE, nthreads=threads)
     return torch.from_numpy(result)

@@ -61,7 +61,7 @@ class MapRequest:
         """The last shell in which a state may differ from the consensus, going by how far the components reach."""
         fit, full = self.fit, (self.fit.box - 1) // 2
         reach = max((resolved_shell(torch.tensor(curve)) for curve in fit.component_fsc), default=0)
-        if reach >= len(fit.mean) // 2 - 3:  # as far as the working box can tell
+        if reach >= self.halves.band - 2:  # as far as the solver looked
             return full
         return min(max(math.ceil(STATE_BAND_MARGIN * reach), self.halves.band), full)
 
@@ -90,14 +90,19 @@ def write_half_maps(
     The consensus takes one sweep over the images, and the states another. A sweep reads the stacks only if it needs
     more shells than the cache holds.
     """
+    # Each process joined the halves for itself, with rounding of its own, and all must make the same plan.
+    sizes = request.sizes._replace(state_band=int(least_over_processes(request.state_band)))
+    memory, cached = memory.agreed(), cached if least_over_processes(cached is not None) else None
     while True:
         try:
-            return _MapWriter(request, kernel, cached, memory, job, device).write()
+            return _MapWriter(request, sizes, kernel, cached, memory, job, device).write()
         except torch.OutOfMemoryError as error:
             # Another program may have taken some of the card. Processes cannot repeat their sums alone.
             if job.processes > 1 or memory.working < _LEAST_MEMORY_BYTES:
                 raise out_of_memory(device) from error
         memory = memory.less(memory.working / 3)
+        if cached:
+            cached.leave_gpu()
         job.say(f"   The GPU ran out of memory. Trying again within {memory.working / GIB:.1f} GiB")
         torch.cuda.empty_cache()
 
@@ -105,6 +110,7 @@ def write_half_maps(
 @dataclass
 class _MapWriter:
     request: MapRequest
+    sizes: budget.MapSizes
     kernel: Kernel
     cached: Feeder | None
     memory: budget.Memory
@@ -112,7 +118,7 @@ class _MapWriter:
     device: torch.device
 
     def write(self) -> None:
-        request, sizes = self.request, self.request.sizes
+        request, sizes = self.request, self.sizes
         plan, files = budget.plan_maps(self.memory, *sizes), map_names(request)
         if plan.consensus.oversampling == 1:
             self.job.warn("Memory is short, so maps are made without oversampling, less exactly at the edge.")
@@ -126,7 +132,7 @@ class _MapWriter:
                 self._write(state[index], consensus[index])
             return
 
-        band = min(request.state_band, max(self._consensus_band(consensus), request.halves.band))
+        band = min(sizes.state_band or plan.consensus.band, max(self._consensus_band(consensus), request.halves.band))
         grid = budget.plan_maps(self.memory, *sizes._replace(state_band=band)).states
         angstrom = request.fit.box * request.fit.pixel_size_angstrom / grid.band
         if grid.band < band:
@@ -190,7 +196,7 @@ class _MapWriter:
         request = self.request
         reader = ImageReader(request.particles, request.halves.deviations, band, self.device)
         size = -least_over_processes(-len(rows)) * reader.pixels * BYTES_PER_PIXEL  # the largest of any process
-        if budget.has_room_beside_maps(self.memory, size, request.sizes):
+        if budget.has_room_beside_maps(self.memory, size, self.sizes):
             held = cache.MemoryCache(rows, reader.pixels, self.device)
             cache.fill(held, reader, rows, lambda done: self.job.progress(0))
             self.cached, self.memory = Feeder(held, self.device, read_ahead=False), self.memory.less(size)

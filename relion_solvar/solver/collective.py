@@ -31,7 +31,7 @@ def from_writer(values: Tensor) -> Tensor:
 
 def least_over_processes(value: float) -> float:
     """The smallest of the processes' values: of free memory, for one, so that all make the same plan."""
-    values = torch.tensor(value, dtype=torch.float64)
+    values = torch.tensor([value], dtype=torch.float64)
     if _several():
         torch.distributed.all_reduce(values, torch.distributed.ReduceOp.MIN)
     return float(values)
