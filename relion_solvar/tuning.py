@@ -11,7 +11,7 @@ class Tuning:
     premultiplied_floor: float = 1e-3  # squared CTF added before dividing by it, so that its zeros stay finite
     reference_shells: int = 6  # only so coarse a part of a reference is shared by the halves
     map_damping: float = 0.01  # of a shell's mean weight. Voxels that few images reach would amplify noise
-    noise_window: tuple[float, float] = (0.28, 0.42)  # box widths over which it falls to 0: corners may be blank
+    noise_window: float = 0.9  # radius in molecule diameters. Noise matters where the molecule is
     pooled_noise_views: int = 20  # weight of all groups' spectrum in each one's, which steadies small groups
 
     # The automatic mask
@@ -22,13 +22,16 @@ class Tuning:
     mask_margin: float = 0.035  # box widths, for what moves beyond the consensus
     mask_edge: float = 0.06  # box widths. A sharp edge would correlate the halves
 
-    # The solver
+    # The solver. A frequency in cycles counts the waves across the molecule, whatever the box
     first_contrast_sd: float = 0.1  # relative. This and the next two are guesses that the first passes replace
     first_shift_sd: float = 0.005  # box widths
     first_turn_sd: float = 0.03  # radians
-    seed_shells: float = 4.0  # width of a random component's spectrum: images say most at low frequency
+    seed_cycles: float = 1.7  # width of a random component's spectrum: images say most at low frequency
+    search_cycles: float = 5.0  # up to which components and poses are first sought: domains show, and passes are cheap
+    judging_cycles: float = 8.0  # from which there is detail to judge by, and an FSC that can end the marching
+    blur_cycles: tuple[float, ...] = (2.0, 5.0, 12.0)  # widths of filters whose sums come close to any envelope
+    blur_sd: float = 0.5  # of each one's share in an image: far more than envelopes vary
     band_growth: float = 1.22  # factor from pass to pass, small enough that poses stay within reach
-    least_band: int = 20  # shells. Below it, an FSC is too noisy to end the marching
     search_views: int = 20_000  # of each half in the low-band passes, where more add little
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
     clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use
@@ -41,11 +44,9 @@ class Tuning:
     least_signal: tuple[float, float] = (0.01, 0.4)  # squared whitened size of a slice: settled, searching
     least_snr: float = 0.01  # assumed at low frequency, so that a filtered volume never vanishes
     probe_snr: float = 0.2  # the same for a weak candidate, which must be free to try other shells
-    probe_shell: int = 12  # beyond which both fall away, as real signal does
     established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
     least_evidence: float = 4.0  # standard errors, which noise does not reach among a job's candidates
     least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
-    least_size: float = 6e-4  # of the mean's squared size. Interpolation errs by nearly this in both halves
 
     # The local Wiener filter
     activity_blur: float = 0.015  # box widths over which a map's energy is averaged: about a voxel
@@ -58,10 +59,20 @@ class Tuning:
     adam_rate: float = 0.15  # a step's whitened slice, relative to the component's or to 1, so it suits any box
     adam_decays: tuple[float, float] = (0.9, 0.99)  # of the moments: short, as a cutoff has only some hundred steps
 
-    # Outliers
-    outlier_threshold: float = 4.0  # robust standard deviations, which sound particles do not reach
-    coarse_band: int = 6  # shells in which any blob of the right size matches the molecule
-    least_detail_loss: float = 0.5  # of the mean's detail. A rare state that keeps more is no outlier
+    # Junk and wrong poses
+    outline_cycles: float = 2.5  # within which any blob of the right size matches the molecule
+    most_junk_detail: float = 0.6  # of the sound particles'. A kind of image that keeps more is a state, however rare
+    junk_tails: float = 8.0  # degrees of freedom of Student's t: a stray measure alone does not condemn an image
+    least_weight: float = 0.05  # below which a view is left out altogether, which also saves its time
+    clutter_window: float = 0.7  # radius in molecule diameters: neighbours lie mostly outside
+    clutter_sigmas: float = 6.0  # standard deviations of clutter that condemn an image whatever its detail
+    least_clutter: float = 1.1  # the least such excess, as a logarithm: three times the typical residual power
+    doubtful_odds: float = -3.0  # logarithm of the odds of junk above which a pose is searched for
+    shift_range: float = 0.2  # molecule diameters. A pick that is further off is of something else
+    pose_candidates: int = 6  # that are refined: enough for the poses that a near-symmetry confuses
+    telling_share: float = 0.9  # of the mean's detail, by whitened power, at which they are compared
+    placed_turn_sd: float = 0.05  # radians by which a pose from the search may be off: half of its step
+    placed_shift_sd: float = 0.01  # box widths, likewise
 
     # States and their maps
     class_axes: int = 10  # latents in which classes are sought. Weaker ones add mostly noise

@@ -33,6 +33,21 @@ def turned(rotations: Tensor, turn_radians: Tensor) -> Tensor:
     return rotations + torch.sinc(angle / torch.pi) * once + 0.5 * torch.sinc(angle / (2 * torch.pi)) ** 2 * twice
 
 
+def quaternions(turn_radians: Tensor) -> Tensor:
+    """(..., 3) rotation vectors to (..., 4) unit quaternions, the scalar last."""
+    half = turn_radians.norm(dim=-1, keepdim=True) / 2
+    return torch.cat([turn_radians * torch.sinc(half / torch.pi) / 2, half.cos()], -1)
+
+
+def composed(first: Tensor, then: Tensor) -> Tensor:
+    """(..., 3) the rotation vector, of at most half a turn, of the turn `first` followed by the turn `then`."""
+    a, b = torch.broadcast_tensors(quaternions(then), quaternions(first))
+    scalar = a[..., 3:] * b[..., 3:] - (a[..., :3] * b[..., :3]).sum(-1, keepdim=True)
+    vector = a[..., 3:] * b[..., :3] + b[..., 3:] * a[..., :3] + torch.linalg.cross(a[..., :3], b[..., :3])
+    half = torch.atan2(vector.norm(dim=-1, keepdim=True), scalar.abs())
+    return vector * torch.where(scalar < 0, -2.0, 2.0) / torch.sinc(half / torch.pi)
+
+
 def viewing_order(rotations: np.ndarray) -> np.ndarray:
     """(n,) an order in which neighbours slice the map along nearly the same plane: a Z curve on the hemisphere."""
     direction = rotations[:, :, 2] * np.where(rotations[:, 2:, 2] < 0, -1, 1)

@@ -10,19 +10,18 @@ from relion_solvar.data.images import density_unit
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, mixed, resolved_shell
 from relion_solvar.io.particles.description import ParticleSet
-from relion_solvar.latents import outliers
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
 from relion_solvar.pipeline.consensus import StartingPoint
 from relion_solvar.pipeline.loading import LoadedImages
 from relion_solvar.results.records import Fit, HalfRecord
 from relion_solvar.solver import join
 from relion_solvar.solver.collective import gather_rows, to_array
+from relion_solvar.solver.history import Fault
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.priors import improve_prior_factor
 from relion_solvar.solver.rank import support
 from relion_solvar.solver.schedule import SolverState, pruned
 from relion_solvar.solver.sweeps import prior_factor_for
-from relion_solvar.tuning import TUNING
 
 
 def assemble(
@@ -47,8 +46,7 @@ def assemble(
     curves = _component_fsc(problem, model)
     disagreement = (model.halves[0].volumes - model.halves[1].volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
 
-    score = np.zeros(len(particles))
-    score[used] = outliers.outlier_scores(rows["misfit"][used], particles.group[used])
+    rejected = used & (rows["junk_odds"] > 0) & problem.settings.reject_junk
     width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
     rotations = turned(
         torch.from_numpy(rotations_from_euler(particles.euler_degrees)), torch.tensor(rows["turn"]).double()
@@ -80,8 +78,10 @@ def assemble(
         origin_angstrom=particles.origin_angstrom + rows["shift"] * width,
         angle_change_degrees=np.degrees(np.linalg.norm(rows["turn"], axis=1)),
         shift_change_angstrom=np.linalg.norm(rows["shift"] * width, axis=1),
-        outlier_score=score,
-        outlier=~used | (score > TUNING.outlier_threshold),
+        outlier_score=rows["junk_odds"],
+        outlier=~used | rejected,
+        fault=np.where(rejected, rows["fault"], Fault.NONE).astype(np.int8),
+        relocated=rows["relocated"] > 0,
     )
     return fit, (_half_record(problem, model, 0), _half_record(problem, model, 1))
 
@@ -106,14 +106,16 @@ def _joined(
     components = mixed(volumes[block], prior_factor[block, block])
     axes = join.principal_axes(components)
     latents = join.Latents.of(observations, prior_factor, rank).turned(axes)
-    coarse = join.observed(problem, model, volumes, (0, 1), min(TUNING.coarse_band, model.band // 2))
+    both = model.halves[0].per_view(lambda *values: torch.cat(values), model.halves[1])
     columns = {
         "latents": latents.mean,
         "covariance": latents.covariance,
         "contrast": latents.contrast,
-        "misfit": outliers.misfit_measures(observations, coarse, prior_factor),
-        "shift": torch.cat([half.poses.shift for half in model.halves]),
-        "turn": torch.cat([half.poses.turn for half in model.halves]),
+        "junk_odds": both.standing.junk_odds,
+        "fault": both.standing.fault,
+        "relocated": both.relocated.float(),
+        "shift": both.poses.shift,
+        "turn": both.poses.turn,
     }
     index = problem.halves[0].tensor(np.concatenate([views.particle for views in problem.halves]))
     return mixed(components, axes), axes, {name: to_array(gather_rows(v, index, count)) for name, v in columns.items()}

@@ -16,7 +16,7 @@ from relion_solvar.results import stored
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import sum_over_processes, to_array
 from relion_solvar.solver.history import Candidate, PassSummary
-from relion_solvar.solver.model import HalfModel, Model, Prior, Problem
+from relion_solvar.solver.model import HalfModel, Model, Prior, Problem, Standing
 from relion_solvar.solver.schedule import SolverState, Step
 from relion_solvar.solver.views import Poses, Views
 
@@ -24,6 +24,7 @@ _FITTED_OPTIONS = (
     "rank", "refine_poses", "refine_contrast", "invert_contrast", "objective", "optimiser", "epochs", "projector",
     "shortcuts", "seed",
 )  # fmt: skip
+_LATER_OPTIONS = ("reject_junk", "search_poses", "highpass")
 _FITTED_FILES = ("in_parts", "in_mask", "in_3dref", "focus_mask")
 _WORK_PER_SAVE = 30  # a checkpoint is written once the work since the last has taken this many times as long
 
@@ -39,6 +40,8 @@ class StoredHalf:
     shift: np.ndarray
     turn: np.ndarray
     prior: tuple[np.ndarray, ...]  # the fields of Prior, in order
+    anchor: tuple[np.ndarray, ...] = ()  # those of Poses. This and the next are absent where no view was judged
+    standing: tuple[np.ndarray, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,10 @@ class Checkpoint:
 def fingerprint_of(options: Options, checked: CheckedInput) -> str:
     """Changes with every option and file that the fit depends on. Stacks count by their size and time."""
     settings = [checked.box, options.sym.strip().upper(), *(getattr(options, name) for name in _FITTED_OPTIONS)]
-    digest = hashlib.sha256(repr([*settings, *checked.amendments]).encode())
+    # Options that format 1 lacked count only when they are changed, so that its work still belongs to the same command.
+    later = [(name, getattr(options, name)) for name in _LATER_OPTIONS]
+    changed = [(name, value) for name, value in later if value != getattr(Options, name)]
+    digest = hashlib.sha256(repr([*settings, *changed, *checked.amendments]).encode())
     try:
         for name in _FITTED_FILES:
             if path := getattr(options, name):
@@ -96,11 +102,10 @@ class Checkpointer:
 
 def _record(state: SolverState, problem: Problem, fingerprint: str) -> Checkpoint:
     def stored_half(half: HalfModel, views: Views) -> StoredHalf:
-        own = half.coefficients, half.poses.shift, half.poses.turn
-        coefficients, shift, turn = (to_array(views.gathered(values)) for values in own)
-        volumes, estimate, uncertainty = map(to_array, (half.volumes, half.estimate, half.uncertainty))
-        prior = tuple(map(to_array, vars(half.prior).values()))
-        return StoredHalf(volumes, estimate, uncertainty, coefficients, shift, turn, prior)
+        half = half.per_view(views.gathered)
+        tensors = half.volumes, half.estimate, half.uncertainty, half.coefficients, half.poses.shift, half.poses.turn
+        records = (tuple(map(to_array, vars(record).values())) for record in (half.prior, half.anchor, half.standing))
+        return StoredHalf(*map(to_array, tensors), *records)  # type: ignore[arg-type]
 
     model = state.model
     return Checkpoint(
@@ -125,13 +130,15 @@ def restored(record: Checkpoint, problem: Problem) -> SolverState:
         return torch.tensor(array, device=problem.mask.device)
 
     def half_model(half: StoredHalf, views: Views) -> HalfModel:
-        coefficients, shift, turn = (
-            tensor(rows[views.position]) for rows in (half.coefficients, half.shift, half.turn)
-        )
+        def own(rows: np.ndarray) -> Tensor:
+            return tensor(rows[views.position])
+
         volumes, estimate, uncertainty = map(tensor, (half.volumes, half.estimate, half.uncertainty))
-        return HalfModel(
-            volumes, estimate, uncertainty, coefficients, Poses(shift, turn), Prior(*map(tensor, half.prior))
-        )
+        coefficients, poses = own(half.coefficients), Poses(own(half.shift), own(half.turn))
+        anchor = Poses(*map(own, half.anchor)) if half.anchor else views.input_poses()
+        standing = Standing(*map(own, half.standing)) if half.standing else Standing.trusting(coefficients)
+        prior = Prior(*map(tensor, half.prior))
+        return HalfModel(volumes, estimate, uncertainty, coefficients, poses, prior, anchor, standing)
 
     first, second = map(half_model, record.halves, problem.thinned(record.stride).halves)
     model = Model((first, second), record.ranks, tensor(record.noise), record.band, record.searching)

@@ -80,12 +80,15 @@ def starting_point(
         refine_poses=options.refine_poses,
         poses_were_fitted=sees_all and checked.table.column(_REFINEMENT_LABEL) is not None,
         refine_contrast=options.refine_contrast,
+        reject_junk=options.reject_junk,
+        search_poses=options.search_poses is not False,
+        highpass_shell=particles.reference.width_angstrom / options.highpass if options.highpass else 0.0,
         shortcuts=options.shortcuts,
         epochs=options.epochs,
         seed=options.seed,
     )
     kernel = choose_kernel(options.projector, options.kernel, device, job.warn)
-    return StartingPoint(make_problem(kernel, halves, settings, consensus, mask, focus), means, sign)
+    return StartingPoint(make_problem(kernel, halves, settings, consensus, mask, focus, checked.operators), means, sign)
 
 
 def _check_masks(checked: CheckedInput, half_maps: np.ndarray, job: Job) -> None:

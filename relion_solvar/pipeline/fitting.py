@@ -34,8 +34,9 @@ def solve(
         if len(state.history) > passes:
             last = state.history[-1]
             poses = f", input angles off by {last.angle_error_degrees:.2f} deg" * problem.settings.refine_poses
+            junk = f", {last.rejected_share:.1%} set aside" * (last.rejected_share >= 5e-4)
             gain = f"likelihood gain {last.log_likelihood_gain:.2f}"
-            job.say(f"   pass {passes + 1}: shell {last.band}, {last.rank} components, {gain}{poses}")
+            job.say(f"   pass {passes + 1}: shell {last.band}, {last.rank} components, {gain}{poses}{junk}")
         checkpointer.offer(state)
         done += step.cost
         job.progress(done / (done + sum(left.cost for left in state.plan)))

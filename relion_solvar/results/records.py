@@ -42,8 +42,10 @@ class Fit:
     origin_angstrom: np.ndarray  # (n, 2) refined
     angle_change_degrees: np.ndarray  # (n,) from the input
     shift_change_angstrom: np.ndarray  # (n,) from the input
-    outlier_score: np.ndarray  # (n,) robust standard deviations; large is bad
-    outlier: np.ndarray  # (n,) bool; True also where not `used`
+    outlier_score: np.ndarray  # (n,) logarithm of the odds of junk; in format 1, robust standard deviations
+    outlier: np.ndarray  # (n,) bool: rejected. True also where not `used`
+    fault: np.ndarray | None = None  # (n,) the solver.history.Fault of each row. Format 1 has none
+    relocated: np.ndarray | None = None  # (n,) bool: the search found the row a new pose
 
     @property
     def rank(self) -> int:

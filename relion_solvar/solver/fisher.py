@@ -12,21 +12,30 @@ from torch import Tensor
 from relion_solvar.fourier.volumes import from_shells, from_spectrum, mixed, radius, shell_means, spectrum
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.gauge import drift_sums, recentred
+from relion_solvar.solver.junk.judging import judged
 from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.objectives import SCORES
-from relion_solvar.solver.posterior import Posterior, stepped, with_factor, with_unit_latents
+from relion_solvar.solver.posterior import Posterior, reweighted, stepped, with_factor, with_unit_latents
 from relion_solvar.solver.priors import contrast_terms, improve_group_scale, improve_prior_factor
 from relion_solvar.solver.sweeps import observe, prior_factor_for
 from relion_solvar.tuning import TUNING
 
 
-def fisher_pass(problem: Problem, model: Model, index: int, prior_steps: int = 1) -> tuple[HalfModel, Tensor]:
-    """Half `index` with a new `estimate`, and the summed log-likelihood gain of its views over the prior mean."""
+def fisher_pass(
+    problem: Problem, model: Model, index: int, prior_steps: int = 1, judging: bool = False
+) -> tuple[HalfModel, Tensor]:
+    """Half `index` with a new `estimate`, and the summed log-likelihood gain of its views over the prior mean.
+
+    With `judging`, the views are first weighted anew by how likely they are to be sound.
+    """
     kernel, settings = problem.kernel, problem.settings
     half, views, channels = model.halves[index], problem.halves[index], 1 + model.rank
     weighting = views.weighting(model.noise, model.band)
     grid = kernel.to_grid(half.volumes)
     observations = observe(problem, grid, views, half, weighting)
+    if judging:
+        half = judged(problem, model, index, grid, observations)
+        observations = reweighted(observations, half)
     prior_factor = prior_factor_for(half, observations)
     for _ in range(prior_steps):
         prior_factor = improve_prior_factor(observations, prior_factor, model.ranks, settings, model.searching)
@@ -46,7 +55,9 @@ def fisher_pass(problem: Problem, model: Model, index: int, prior_steps: int = 1
         moments += torch.stack([score.curvature, score.variance])
         terms.append(contrast_terms(posterior))
         drifts.append(drift_sums(posterior, views.rotation[part], channels))
-    gain = sum_over_processes(torch.cat([posterior.log_likelihood_gain for posterior in posteriors]).sum())
+    gain = sum_over_processes(
+        torch.cat([each.log_likelihood_gain * each.observations.weight for each in posteriors]).sum()
+    )
     del grid, observations, posteriors
 
     curvature, variance = (sum_over_processes(moments) / views.count).unbind()
@@ -61,7 +72,8 @@ def fisher_pass(problem: Problem, model: Model, index: int, prior_steps: int = 1
         prior=replace(with_factor(half.prior, prior_factor, channels), group_scale=scale),
     )
     half = with_unit_latents(half, prior_factor)
-    return recentred(half, views, sum_over_processes(torch.stack(drifts).sum(0)) / views.count), gain
+    trusted = sum_over_processes(half.standing.weight.sum()).clamp(min=1)
+    return recentred(half, views, sum_over_processes(torch.stack(drifts).sum(0)) / trusted), gain
 
 
 def preconditioned(gradient: Tensor, coverage: Tensor, band: int) -> Tensor:

@@ -9,7 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.volumes import inner_products, mixed, rigid_modes
+from relion_solvar.fourier.volumes import from_spectrum, inner_products, mixed, radius, rigid_modes, spectrum
+from relion_solvar.optics.poses import composed, turned
 from relion_solvar.solver.model import HalfModel
 from relion_solvar.solver.posterior import POSE_SHIFT, POSE_TURN, Posterior, matrix_power
 from relion_solvar.solver.views import Poses, Views
@@ -23,7 +24,8 @@ def drift_sums(posterior: Posterior, rotation: Tensor, channels: int) -> Tensor:
     """
     mean, prior_factor = posterior.unit_mean, posterior.prior_factor
     latent = mean[:, :, None] * mean[:, None, 1:channels] + posterior.unit_covariance[:, :, 1:channels]
-    moments = torch.cat([mean[..., None], latent], 2)
+    moments = torch.cat([mean[..., None], latent], 2).mul_(posterior.observations.weight[:, None, None])
+    moments[:, channels:].mul_((posterior.observations.pose_weight > 0)[:, None, None])
     sums = moments.sum(0)
     sums = torch.cat([prior_factor[:1] @ sums, sums[1:channels], prior_factor[channels:] @ sums])
     if len(prior_factor) == channels:
@@ -52,25 +54,34 @@ def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
     if len(drift) == channels:
         return half
     moved = design @ drift[channels:].T
-    shift = (moved[:, :3, None] * views.rotation[:, :, :2]).sum(1)
-    poses = Poses(half.poses.shift - shift, half.poses.turn - moved[:, 3:])
+    shift = (moved[:, :3, None] * turned(views.rotation, half.anchor.turn)[:, :, :2]).sum(1)
+    poses = Poses(half.poses.shift - shift, composed(half.poses.turn, -moved[:, 3:]))
     modes = mixed(rigid_modes(half.volumes[0]), drift[channels:])
     return replace(half, volumes=half.volumes + modes, estimate=half.estimate + modes, poses=poses)
 
 
-def without_rigid_components(components: Tensor, mean: Tensor, region: Tensor, coverage: Tensor) -> Tensor:
-    """(r, b, b, b) components, cleared of any combination that is little but rigid motion or scale of the mean.
+def blurred_means(mean: Tensor, diameter: float) -> Tensor:
+    """(3, b, b, b) the mean under ever wider low-pass filters. With the mean itself, they span its blurred forms.
 
-    Real motions usually contain some of both, and keep it.
+    Images differ in how much of their detail survives, and that is no change of the molecule.
     """
-    modes = torch.cat([mean[None], rigid_modes(mean)]) * region
+    cycles = radius(len(mean), mean.device) * diameter
+    return from_spectrum(spectrum(mean) * torch.stack([torch.exp(-((cycles / c) ** 2)) for c in TUNING.blur_cycles]))
+
+
+def without_nuisance_modes(components: Tensor, modes: Tensor, coverage: Tensor) -> Tensor:
+    """(r, b, b, b) components, cleared of any combination that is little but (m, b, b, b) `modes`.
+
+    Real motions usually contain some rigid motion and scale of the mean, and keep it.
+    """
+    m = len(modes)
     products = inner_products(torch.cat([modes, components]), coverage)
     size = products.diagonal().clamp(min=1e-30).sqrt()
     products = products / size / size[:, None]
-    fit = matrix_power(products[:7, :7], -1, 1e-4) @ products[:7, 7:]
-    whiten = matrix_power(products[7:, 7:], -0.5, 1e-6)
-    shares, directions = torch.linalg.eigh(whiten @ products[7:, :7] @ fit @ whiten)
+    fit = matrix_power(products[:m, :m], -1, 1e-4) @ products[:m, m:]
+    whiten = matrix_power(products[m:, m:], -0.5, 1e-6)
+    shares, directions = torch.linalg.eigh(whiten @ products[m:, :m] @ fit @ whiten)
     chosen = (
-        whiten @ (directions * (shares > TUNING.rigid_share)) @ directions.T @ matrix_power(products[7:, 7:], 0.5, 1e-6)
+        whiten @ (directions * (shares > TUNING.rigid_share)) @ directions.T @ matrix_power(products[m:, m:], 0.5, 1e-6)
     )
-    return components - mixed(modes, fit @ chosen / size[:7, None] * size[7:])
+    return components - mixed(modes, fit @ chosen / size[:m, None] * size[m:])

@@ -7,10 +7,25 @@ from torch import Tensor
 
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.fourier.shrinkage import component_activity, normalised_energy, shared_power, shrink, smoothed
-from relion_solvar.fourier.volumes import from_shells, from_spectrum, inner_products, radius, shell_means, spectrum
-from relion_solvar.solver.gauge import without_rigid_components
-from relion_solvar.solver.model import HalfModel, Model, Problem, blocks
+from relion_solvar.fourier.volumes import (
+    from_shells,
+    from_spectrum,
+    inner_products,
+    radius,
+    rigid_modes,
+    shell_means,
+    spectrum,
+)
+from relion_solvar.solver.gauge import blurred_means, without_nuisance_modes
+from relion_solvar.solver.model import HalfModel, Model, Problem, SolverSettings, blocks
 from relion_solvar.tuning import TUNING
+
+
+def highpass(shell: Tensor, settings: SolverSettings) -> Tensor:
+    """The factor on components at these frequencies. It rises softly, so that they do not ring."""
+    if not settings.highpass_shell:
+        return torch.ones_like(shell)
+    return torch.sin(torch.pi / 2 * (2.5 * shell / settings.highpass_shell - 2).clamp(0, 1)) ** 2
 
 
 def joint_coverage(problem: Problem, model: Model) -> Tensor:
@@ -58,14 +73,15 @@ def channel_masks(problem: Problem, model: Model) -> Tensor:
 def regularised(problem: Problem, model: Model) -> Model:
     """Each half's volumes, filtered anew from its estimate."""
     masks, coverage = channel_masks(problem, model), joint_coverage(problem, model)
-    snr = half_snr(model, coverage, masks)
+    snr = half_snr(problem, model, coverage, masks)
     weight = coverage / (problem.halves[0].count + problem.halves[1].count)
     halves = []
     for half in model.halves:
-        volumes = filtered(half, snr, coverage, masks, model.ranks)
+        volumes = filtered(problem, half, snr, coverage, masks, model.ranks)
         for block in blocks(model.ranks):
             if block.stop > block.start:
-                cleared = without_rigid_components(volumes[block], volumes[0], masks[block.start], weight)
+                modes = torch.cat([volumes[:1], rigid_modes(volumes[0]), blurred_means(volumes[0], problem.diameter)])
+                cleared = without_nuisance_modes(volumes[block], modes * masks[block.start], weight)
                 signal = inner_products(cleared, weight).diagonal().clamp(min=1e-30)
                 volumes[block].copy_(
                     cleared * (TUNING.least_signal[model.searching] / signal).clamp(min=1).sqrt()[:, None, None, None]
@@ -74,7 +90,7 @@ def regularised(problem: Problem, model: Model) -> Model:
     return model.with_halves(halves)
 
 
-def half_snr(model: Model, coverage: Tensor, masks: Tensor) -> Tensor:
+def half_snr(problem: Problem, model: Model, coverage: Tensor, masks: Tensor) -> Tensor:
     """(c + 1, b // 2 + 1) signal over noise in one half's estimate: each channel's in its mask, the mean's outside."""
     first, second = (torch.cat([half.estimate, half.estimate[:1]]) for half in model.halves)
     signal, difference = shared_power(first, second, torch.cat([masks, 1 - masks[:1]]))
@@ -82,17 +98,20 @@ def half_snr(model: Model, coverage: Tensor, masks: Tensor) -> Tensor:
     expected = torch.cat([variance, variance[:1]])[:, None] / shell_means(coverage).clamp(min=1e-20)
     shell = torch.arange(signal.shape[1], device=signal.device)
     snr = smoothed(signal / torch.maximum(expected, difference).clamp(min=1e-30), model.band)
-    envelope = 1 / (1 + (shell / TUNING.probe_shell) ** 2)
+    envelope = 1 / (1 + (shell * problem.diameter / TUNING.search_cycles) ** 2)
     snr[:-1].add_(TUNING.least_snr * envelope)
     if model.searching:
         # A weak candidate would stay locked to the shells where it first found something, so others are let through.
         found = (snr[1:-1] * shell**2 * (shell <= model.band)).sum(1, keepdim=True)
         snr[1:-1].add_(TUNING.probe_snr * envelope * torch.exp(-found / TUNING.established))
     snr[:, 0].copy_(snr[:, 1])
+    snr[1:-1].mul_(highpass(shell, problem.settings))
     return snr * (shell <= model.band)
 
 
-def filtered(half: HalfModel, snr: Tensor, coverage: Tensor, masks: Tensor, ranks: tuple[int, ...]) -> Tensor:
+def filtered(
+    problem: Problem, half: HalfModel, snr: Tensor, coverage: Tensor, masks: Tensor, ranks: tuple[int, ...]
+) -> Tensor:
     """(c, b, b, b) the estimate under a local Wiener filter, given the `half_snr`.
 
     The mean keeps what lies outside the mask, under a filter of its own. Noise there, far from the axis of
@@ -106,4 +125,6 @@ def filtered(half: HalfModel, snr: Tensor, coverage: Tensor, masks: Tensor, rank
     activity += [component_activity(half.volumes[block], snr[block].sum(1), masks[block]) for block in blocks(ranks)]
     volumes = shrink(spectra, voxel_snr[:-1], torch.cat(activity)).mul_(masks)
     volumes[0].add_((1 - masks[0]) * from_spectrum(spectra[0] * (voxel_snr[-1] / (1 + voxel_snr[-1]))))
+    if problem.settings.highpass_shell:  # masking brings coarse features back
+        volumes[1:] = from_spectrum(spectrum(volumes[1:]) * highpass(radius(box, masks.device), problem.settings))
     return volumes

@@ -44,7 +44,7 @@ def joint_volumes(problem: Problem, model: Model) -> Tensor:
     masks = channel_masks(problem, model)
     both = replace(first, volumes=(first.volumes + second.volumes) / 2, estimate=(first.estimate + second.estimate) / 2)
     coverage = joint_coverage(problem, model)
-    return filtered(both, 2 * half_snr(model, coverage, masks), coverage, masks, model.ranks)
+    return filtered(problem, both, 2 * half_snr(problem, model, coverage, masks), coverage, masks, model.ranks)
 
 
 def primary(problem: Problem, model: Model) -> tuple[Problem, Model]:

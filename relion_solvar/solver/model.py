@@ -4,7 +4,7 @@ An image is `transfer * slice(contrast * (mean + sum(latent[j] * component[j])))
 latents. Each half has its own mean, components, poses and priors.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from relion_solvar.fourier.resampling import resample_map
 from relion_solvar.fourier.volumes import crop_spectrum, from_shells, mixed
 from relion_solvar.kernels.interface import Kernel
+from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.views import Poses, Views
 
 
@@ -27,6 +28,9 @@ class SolverSettings:
     refine_poses: bool = True
     poses_were_fitted: bool = False  # to these images, and to no finer detail than the working box holds
     refine_contrast: bool = True
+    reject_junk: bool = True
+    search_poses: bool = True  # if they are refined
+    highpass_shell: float = 0.0  # components hold nothing coarser
     shortcuts: bool = True
     epochs: int | None = None
     seed: int = 0
@@ -41,6 +45,8 @@ class Problem:
     regions: tuple[Tensor, ...]  # (b, b, b) where components may lie: the focus, then perhaps the rest
     coverage: tuple[Tensor, Tensor]  # (b, b, b // 2 + 1) each half's summed squared transfer, under `base_noise`
     base_noise: Tensor  # (groups, shells)
+    diameter: float  # of the molecule, in box widths
+    symmetry: np.ndarray  # (g, 3, 3) rotations of the point group
 
     @property
     def box(self) -> int:
@@ -54,6 +60,10 @@ class Problem:
     def least_noise(self) -> Tensor:
         """(groups, shells). Images without noise are fitted as if they had this much, which float32 can resolve."""
         return self.base_noise / 100
+
+    def shell(self, cycles: float) -> int:
+        """The shell, within the working box, at which so many waves fit across the molecule."""
+        return min(max(round(cycles / self.diameter), 3), self.full_band)
 
     def thinned(self, stride: int) -> "Problem":
         """With every `stride`-th view of each half."""
@@ -79,6 +89,21 @@ class Prior:
 
 
 @dataclass(frozen=True)
+class Standing:
+    """How far each of n views is trusted."""
+
+    weight: Tensor  # (n,) in the fit: the probability that it is sound, or 0 if that is negligible
+    junk_odds: Tensor  # (n,) logarithm of the odds that it is not
+    fault: Tensor  # (n,) int64: the history.Fault that it would have if so
+
+    @classmethod
+    def trusting(cls, like: Tensor) -> "Standing":
+        """Of as many views as `like` (n, ...) has rows, before any is judged."""
+        zeros = like.new_zeros(len(like))
+        return cls(zeros + 1, zeros - 10, zeros.long())
+
+
+@dataclass(frozen=True)
 class HalfModel:
     """c = 1 + rank channels: the mean, then the components. n: this process's views."""
 
@@ -88,6 +113,13 @@ class HalfModel:
     coefficients: Tensor  # (n, c) contrast, then contrast * latents
     poses: Poses
     prior: Prior
+    anchor: Poses  # where each view's pose prior is centred: 0, the input's pose, unless a search placed it anew
+    standing: Standing
+
+    @property
+    def relocated(self) -> Tensor:
+        """(n,) bool: whether a search placed the view."""
+        return (self.anchor.turn != 0).any(1)
 
     def transformed(self, matrix: Tensor, inverse: Tensor) -> "HalfModel":
         """With channels `volumes @ matrix` (c, d). `inverse` (d, c) carries the coefficients along."""
@@ -99,16 +131,20 @@ class HalfModel:
             coefficients=self.coefficients @ inverse.T,
         )
 
+    def per_view(self, change: Callable[..., Tensor], *others: "HalfModel") -> "HalfModel":
+        """With `change` applied to every tensor that has a row for each view, and to its likes in `others`."""
+        fields = {"coefficients": change(*(half.coefficients for half in (self, *others)))}
+        for name in ("poses", "anchor", "standing"):
+            records = [getattr(half, name) for half in (self, *others)]
+            fields[name] = type(records[0])(*map(change, *(vars(record).values() for record in records)))
+        return replace(self, **fields)  # type: ignore[arg-type]
+
     def part(self, part: slice) -> "HalfModel":
-        poses = Poses(self.poses.shift[part], self.poses.turn[part])
-        return replace(self, coefficients=self.coefficients[part], poses=poses)
+        return self.per_view(lambda values: values[part])
 
     def select(self, index: Tensor) -> "HalfModel":
         """With the views at `index` alone."""
-        shift, turn, coefficients = (
-            values.index_select(0, index) for values in (self.poses.shift, self.poses.turn, self.coefficients)
-        )
-        return replace(self, coefficients=coefficients, poses=Poses(shift, turn))
+        return self.per_view(lambda values: values.index_select(0, index))
 
 
 @dataclass(frozen=True)
@@ -130,6 +166,16 @@ class Model:
     def with_halves(self, halves: Iterable[HalfModel]) -> "Model":
         first, second = halves
         return replace(self, halves=(first, second))
+
+    def as_the_writer_has_it(self) -> "Model":
+        """With the writer's version of all that the processes each computed for themselves."""
+
+        def shared(half: HalfModel) -> HalfModel:
+            volumes, estimate, uncertainty = map(from_writer, (half.volumes, half.estimate, half.uncertainty))
+            prior = Prior(*map(from_writer, vars(half.prior).values()))
+            return replace(half, volumes=volumes, estimate=estimate, uncertainty=uncertainty, prior=prior)
+
+        return replace(self.with_halves(map(shared, self.halves)), noise=from_writer(self.noise))
 
     def crossed(self, index: int) -> HalfModel:
         """Half `index` with the other half's components, which have not seen its noise. For tests, not for fitting."""

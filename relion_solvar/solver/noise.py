@@ -25,31 +25,36 @@ def noise_sample(views: Views) -> np.ndarray:
     return views.every(max(views.count // wanted, 1))
 
 
+def round_window(box: int, radius: float, device: torch.device) -> Tensor:
+    """(box, box) that falls from 1 to 0 over the outer third of `radius`, in box widths. Corners are never inside."""
+    x = (torch.arange(box, device=device) - box // 2) / box
+    edge = 3 * (x[:, None] ** 2 + x**2).sqrt() / min(radius, TUNING.background_radius) - 2
+    return 0.5 + 0.5 * torch.cos(torch.pi * edge.clamp(0, 1))
+
+
 class NoiseMeter:
     """Sums the power of whitened residuals, against what unit noise would give."""
 
-    def __init__(self, groups: int, band: int, device: torch.device) -> None:
-        """`band` is the last shell of the images that the residuals hold."""
+    def __init__(self, groups: int, band: int, device: torch.device, diameter: float = 1.0) -> None:
+        """`band` is the last shell of the images that the residuals hold, and `diameter` is in box widths."""
         self.band, self.box = band, 2 * (band + 3)
-        x = (torch.arange(self.box, device=device) - self.box // 2) / self.box
-        edge = ((x[:, None] ** 2 + x**2).sqrt() - TUNING.noise_window[0]) / (
-            TUNING.noise_window[1] - TUNING.noise_window[0]
-        )
-        self.window = 0.5 + 0.5 * torch.cos(torch.pi * edge.clamp(0, 1))
-        self.sums = x.new_zeros((2, groups, disc_pixels(band).shape[1]))  # observed power, squared transfer
-        self.counts = x.new_zeros(groups)
+        self.window = round_window(self.box, TUNING.noise_window * diameter, device)
+        self.sums = self.window.new_zeros((2, groups, disc_pixels(band).shape[1]))  # observed power, squared transfer
+        self.counts = self.window.new_zeros(groups)
 
-    def add(self, residuals: Tensor, batch: Batch) -> None:
-        """`residuals` is (n, p) complex."""
+    def add(self, residuals: Tensor, batch: Batch, weight: Tensor) -> None:
+        """`residuals` is (n, p) complex, and `weight` (n,)."""
         for start in range(0, len(batch), _CHUNK):
             part = batch.part(slice(start, start + _CHUNK))
             transfer = part.data[:, 2, : part.pixel_count].index_select(0, part.rows).float()
-            transfer = transfer * (part.gain.index_select(0, part.group) > 0)
+            transfer = (
+                transfer * (part.gain.index_select(0, part.group) > 0) * weight[start : start + _CHUNK, None].sqrt()
+            )
             images = from_disc(residuals[start : start + _CHUNK] * transfer, self.band, self.box)
             windowed = to_disc(images * self.window, self.band)
             self.sums[0].index_add_(0, part.group, windowed.real**2 + windowed.imag**2)
             self.sums[1].index_add_(0, part.group, transfer**2)
-            self.counts.index_add_(0, part.group, torch.ones_like(transfer[:, 0]))
+            self.counts.index_add_(0, part.group, weight[start : start + _CHUNK])
 
     def corrected(self, noise: Tensor) -> Tensor:
         """`noise` (groups, shells), scaled so that the residuals would have had unit variance."""

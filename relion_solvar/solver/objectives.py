@@ -54,8 +54,9 @@ def ml_score(posterior: Posterior, channels: int) -> Score:
     coefficients = posterior.mean()[:, :channels]
     moments = posterior.covariance()[:, :, :channels]
     moments[:, :channels].add_(coefficients[:, :, None] * coefficients[:, None])
-    curvature = coefficients.T @ coefficients
-    return Score(_on_columns(coefficients, -moments, channels), curvature, curvature)
+    weight = posterior.observations.weight[:, None]
+    curvature, variance = (coefficients * weight).T @ coefficients, (coefficients * weight**2).T @ coefficients
+    return Score(_on_columns(coefficients, -moments, channels).mul_(weight[..., None]), curvature, variance)
 
 
 def ls_score(posterior: Posterior, channels: int) -> Score:
@@ -70,10 +71,11 @@ def ls_score(posterior: Posterior, channels: int) -> Score:
     weights = torch.cat([contrast, scale * (signal @ covariance)], 1)
     overlap = covariance @ observations.precision[:, 1:, 1:] @ covariance * scale[:, None] * scale[:, :, None]
     moments = torch.cat([(contrast * weights[:, 1:])[:, None], overlap + covariance * scale[:, :, None] ** 2], 1)
-    mix = torch.cat([likelihood.mix[:, :, :1], _on_columns(weights[:, 1:], -moments, channels)], 2)
+    trust = observations.weight[:, None, None]
+    mix = torch.cat([likelihood.mix[:, :, :1], _on_columns(weights[:, 1:], -moments, channels) * trust], 2)
     # A step within the span of A changes A A' twice as much as one across it, and would diverge on `overlap` alone.
-    curvature = torch.block_diag(likelihood.curvature[:1, :1], 2 * overlap.sum(0))
-    return Score(mix, curvature, weights.T @ weights)
+    curvature = torch.block_diag(likelihood.curvature[:1, :1], 2 * (overlap * trust).sum(0))
+    return Score(mix, curvature, (weights * trust[:, 0] ** 2).T @ weights)
 
 
 SCORES = {"ml": ml_score, "ls": ls_score}

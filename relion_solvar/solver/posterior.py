@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from relion_solvar.optics.poses import composed
 from relion_solvar.solver.model import HalfModel, Prior
 from relion_solvar.solver.views import Poses
 from relion_solvar.tuning import TUNING
@@ -27,6 +28,8 @@ class Observations:
     precision: Tensor  # (n, v, v) of `departure / scale`
     signal: Tensor  # (n, v) linear term of `departure / scale`
     energy: Tensor  # (n,) squared residual at the prior mean
+    weight: Tensor  # (n,) of the view in every sum
+    pose_weight: Tensor  # (n,) the same in sums about the input's poses, of which a relocated view says nothing
 
     @classmethod
     def of(cls, gram: Tensor, group: Tensor, half: HalfModel) -> "Observations":
@@ -37,12 +40,15 @@ class Observations:
         precision, signal = rows.index_select(2, index), rows[:, :, channels]
         contrast = half.coefficients[:, :1].clamp(min=TUNING.least_contrast)
         expected = half.prior.group_scale.index_select(0, group)[:, None]
-        centre = torch.cat([expected, 0 * half.coefficients[:, 1:], -half.poses.shift, -half.poses.turn], 1)
-        scale = torch.cat([expected, contrast.expand(-1, channels - 1), 1 + 0 * centre[:, channels:]], 1)
+        to_anchor = half.anchor.shift - half.poses.shift, composed(-half.poses.turn, half.anchor.turn)
+        centre = torch.cat([expected, 0 * half.coefficients[:, 1:], *to_anchor], 1)
+        scale = torch.cat([expected, contrast.expand(-1, channels - 1), _pose_scale(half)], 1)
         centre, scale = centre[:, : len(index)], scale[:, : len(index)]
         residual = signal - (precision * centre[:, None]).sum(2)
         energy = gram[:, channels, channels] - ((signal + residual) * centre).sum(1)
-        return cls(centre, scale, precision.mul_(scale[:, None]).mul_(scale[:, :, None]), residual * scale, energy)
+        precision.mul_(scale[:, None]).mul_(scale[:, :, None])
+        weight = half.standing.weight
+        return cls(centre, scale, precision, residual * scale, energy, weight, weight * ~half.relocated)
 
     def whitened(self, prior_factor: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
@@ -83,6 +89,20 @@ class Posterior:
         return ((self.unit_covariance @ factor.T).mT @ factor.T).mul_(scale[:, None]).mul_(scale[:, :, None])
 
 
+def reweighted(observations: list[Observations], half: HalfModel) -> list[Observations]:
+    """Of all the half's views, with the weights that they have now."""
+    sizes, weight = [len(chunk.weight) for chunk in observations], half.standing.weight
+    parts = zip(observations, weight.split(sizes), (weight * ~half.relocated).split(sizes), strict=True)
+    return [replace(chunk, weight=weight, pose_weight=pose_weight) for chunk, weight, pose_weight in parts]
+
+
+def _pose_scale(half: HalfModel) -> Tensor:
+    """(n, 5) 1, or what widens a relocated view's prior: however good the input's poses are, its own is a guess."""
+    pairs = (half.prior.shift, TUNING.placed_shift_sd), (half.prior.turn, TUNING.placed_turn_sd)
+    wider = [(sd / factor.norm(dim=1).clamp(min=1e-9)).clamp(min=1) for factor, sd in pairs]
+    return torch.where(half.relocated[:, None], torch.cat(wider), 1.0)
+
+
 def cholesky(precision: Tensor) -> Tensor:
     """Lower factors of (n, v, v) precisions. The diagonal is raised by its rounding error, to keep them definite."""
     precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 2e-5)
@@ -92,6 +112,12 @@ def cholesky(precision: Tensor) -> Tensor:
 def variable_columns(channels: int, columns: int, device: torch.device) -> Tensor:
     """The kernel's columns that belong to variables: all but the image and the transfer function."""
     return torch.cat([torch.arange(channels, device=device), torch.arange(channels + 2, columns, device=device)])
+
+
+def residual_mix(posterior: Posterior, channels: int) -> Tensor:
+    """(n, K) weights on the kernel's columns that give each image less its expected prediction."""
+    mean = posterior.mean()
+    return torch.cat([-mean[:, :channels], torch.ones_like(mean[:, :1]), 0 * mean[:, :1], -mean[:, channels:]], 1)
 
 
 def factor_of(prior: Prior, channels: int, variables: int) -> Tensor:
@@ -127,5 +153,5 @@ def stepped(half: HalfModel, mean: Tensor) -> HalfModel:
     """The half with the coefficients and poses of the posterior means (n, v)."""
     channels, poses = half.coefficients.shape[1], half.poses
     if mean.shape[1] > channels:
-        poses = Poses(poses.shift + mean[:, POSE_SHIFT], poses.turn + mean[:, POSE_TURN])
+        poses = Poses(poses.shift + mean[:, POSE_SHIFT], composed(poses.turn, mean[:, POSE_TURN]))
     return replace(half, coefficients=mean[:, :channels].contiguous(), poses=poses)

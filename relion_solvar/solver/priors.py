@@ -34,16 +34,19 @@ def improve_prior_factor(
         if block.stop > block.start
     ]
     parts += [(block, TUNING.least_information) for block in nuisances]
-    sums, count = factor.new_zeros((3, *factor.shape)), factor.new_zeros(1)
+    sums = factor.new_zeros((4, *factor.shape))
     for chunk in observations:
         posterior = Posterior.of(chunk, factor)
-        count += len(posterior.log_likelihood_gain)
         for block, _ in parts:
+            weight = (chunk.pose_weight if block in (POSE_SHIFT, POSE_TURN) else chunk.weight)[:, None]
             mean = posterior.unit_mean[:, block]
             measured = torch.eye(mean.shape[1], device=factor.device) - posterior.unit_covariance[:, block, block]
-            stacked = measured.flatten(0, 1)
-            sums[:, block, block].add_(torch.stack([mean.T @ mean, measured.sum(0), stacked.T @ stacked]))
-    sums = sum_over_processes(sums) / sum_over_processes(count).clamp(min=1)
+            weighted = measured * weight[..., None]
+            moments = (mean * weight).T @ mean, weighted.sum(0), weighted.flatten(0, 1).T @ measured.flatten(0, 1)
+            sums[:3, block, block].add_(torch.stack(moments))
+            sums[3, block, block].add_(weight.sum())
+    sums = sum_over_processes(sums)
+    sums = sums[:3] / sums[3].clamp(min=1)
     for block, least in parts:
         observed, expected, square = sums[:, block, block].unbind()
         inverse = matrix_power(square, -0.5, 1e-10)
@@ -55,12 +58,14 @@ def improve_prior_factor(
 
 
 def contrast_terms(posterior: Posterior) -> Tensor:
-    """(n, 3) slope and curvature of each view's log-likelihood in its relative expected contrast, and 1."""
+    """(n, 3) slope and curvature of each view's log-likelihood in its relative expected contrast, and 1, weighted."""
     signal, precision = posterior.observations.signal[:, 0], posterior.observations.precision[:, 0]
     coupling = precision @ posterior.prior_factor
     slope = signal - (coupling * posterior.unit_mean).sum(1)
     curvature = precision[:, 0] - ((posterior.unit_covariance * coupling[:, None]).sum(2) * coupling).sum(1)
-    return torch.stack([slope, curvature.clamp(min=0), torch.ones_like(slope)], 1)
+    return (
+        torch.stack([slope, curvature.clamp(min=0), torch.ones_like(slope)], 1) * posterior.observations.weight[:, None]
+    )
 
 
 def improve_group_scale(scale: Tensor, terms: Tensor, group: Tensor) -> Tensor:

@@ -1,15 +1,16 @@
 """Which components are real. Each must be found by both halves, and each half's must predict the other's images."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.solver.collective import sum_over_processes
-from relion_solvar.solver.halves import agreement, channel_masks
-from relion_solvar.solver.model import Model, Problem
-from relion_solvar.solver.posterior import cholesky
+from relion_solvar.solver.collective import from_writer, sum_over_processes, to_array
+from relion_solvar.solver.gauge import blurred_means
+from relion_solvar.solver.halves import agreement
+from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.posterior import Observations, cholesky
 from relion_solvar.solver.sweeps import observe, prior_factor_for
 from relion_solvar.tuning import TUNING
 
@@ -18,53 +19,54 @@ from relion_solvar.tuning import TUNING
 class Support:
     agreement: np.ndarray  # (r,)
     evidence: np.ndarray  # (r,)
-    size: np.ndarray  # (r,)
 
     @property
     def supported(self) -> np.ndarray:
         """(r,) bool."""
-        return (
-            (self.agreement >= TUNING.least_agreement)
-            & (self.evidence >= TUNING.least_evidence)
-            & (self.size >= TUNING.least_size)
-        )
+        return (self.agreement >= TUNING.least_agreement) & (self.evidence >= TUNING.least_evidence)
 
 
 def support(problem: Problem, model: Model) -> Support:
-    return Support(*(test(problem, model).cpu().numpy() for test in (agreement, evidence, size)))
-
-
-def size(problem: Problem, model: Model) -> Tensor:
-    """(r,) each component's squared size, over that of the mean where the component may lie."""
-    volumes = torch.stack([half.volumes for half in model.halves])
-    mean = (volumes[:, 0].mean(0) * channel_masks(problem, model)[1:]).square().sum((1, 2, 3))
-    return volumes[:, 1:].square().sum((2, 3, 4)).mean(0) / mean.clamp(min=1e-30)
+    return Support(*(to_array(from_writer(test(problem, model))) for test in (agreement, evidence)))
 
 
 def evidence(problem: Problem, model: Model) -> Tensor:
     """(r,) score test, in standard errors, that a component raises the likelihood of the half it never saw.
 
-    Contrast, pose and the components before it are marginalised first. Each image counts once.
+    Contrast, blur, pose and the components before it are marginalised first. Each image counts once. Only variance
+    counts, not what all images share: that is an error of the mean, which filtering, masking and interpolation cause
+    in both halves alike.
     """
-    channels, device = 1 + model.rank, model.noise.device
     scores = []
     for index, whole in enumerate(problem.halves):
         chosen = np.flatnonzero(whole.primary)
-        views, half = whole.select(chosen), model.crossed(index).select(whole.tensor(chosen))
+        views, half = whole.select(chosen), _with_blur(problem, model.crossed(index).select(whole.tensor(chosen)))
         grid, weighting = problem.kernel.to_grid(half.volumes), views.weighting(model.noise, model.band)
         observations = observe(problem, grid, views, half, weighting)
-        prior_factor = prior_factor_for(half, observations)
-        prior_factor = torch.cat(
-            [prior_factor[:, :1], prior_factor[:, channels:], prior_factor[:, 1:channels]], 1
-        )  # the components last
-        sums = torch.zeros((2, model.rank), device=device)
-        for chunk in observations:
-            precision, signal = chunk.whitened(prior_factor)
-            factor = cholesky(precision)
-            solved = torch.linalg.solve_triangular(factor, signal[..., None], upper=False)[:, -model.rank :, 0]
-            unmeasured = factor.diagonal(dim1=1, dim2=2)[:, -model.rank :] ** -2
-            excess = (solved**2 - (1 - unmeasured)) * unmeasured
-            sums += torch.stack([excess.sum(0), excess.square().sum(0)])
-        sums = sum_over_processes(sums)
+        factor, components = prior_factor_for(half, observations), slice(1, 1 + model.rank)
+        factor = torch.cat([factor[:, :1], factor[:, components.stop :], factor[:, components]], 1)
+        parts = [_innovations(chunk, factor, model.rank) for chunk in observations]
+        slope, information = map(torch.cat, zip(*parts, strict=True))
+        weight = half.standing.weight[:, None]
+        shared, total = sum_over_processes(torch.stack([(weight * slope).sum(0), (weight * information).sum(0)]))
+        excess = weight * ((slope - information * shared / total.clamp(min=1e-30)) ** 2 - information)
+        excess = excess / (1 + information) ** 2
+        sums = sum_over_processes(torch.stack([excess.sum(0), excess.square().sum(0)]))
         scores.append(sums[0] / sums[1].clamp(min=1e-30).sqrt())
     return (scores[0] + scores[1]) / 2
+
+
+def _with_blur(problem: Problem, half: HalfModel) -> HalfModel:
+    """With further channels that take up each image's own blur."""
+    blur = TUNING.blur_sd * blurred_means(half.volumes[0], problem.diameter)
+    coefficients = torch.nn.functional.pad(half.coefficients, (0, len(blur)))
+    return replace(half, volumes=torch.cat([half.volumes, blur]), coefficients=coefficients)
+
+
+def _innovations(observations: Observations, factor: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """(n, r) slope and curvature of the log-likelihood in each of the last variables, given those before it."""
+    precision, signal = observations.whitened(factor)
+    lower = cholesky(precision)
+    pivot = lower.diagonal(dim1=1, dim2=2)[:, -rank:]
+    solved = torch.linalg.solve_triangular(lower, signal[..., None], upper=False)[:, -rank:, 0]
+    return solved * pivot, (pivot**2 - 1).clamp(min=0)

@@ -74,7 +74,7 @@ def image_power(kernel: Kernel, halves: tuple[Views, Views], band: int) -> Tenso
         views = whole.select(noise_sample(whole))
         for _, batch in views.batches(views.input_poses(), views.weighting(power, band)):
             mix = torch.eye(3, device=device)[1 + IMAGE].expand(len(batch), -1).contiguous()
-            meter.add(kernel.combine(nothing, batch, mix), batch)
+            meter.add(kernel.combine(nothing, batch, mix), batch, torch.ones_like(mix[:, 0]))
     power = meter.corrected(power)
     power[:, 0].copy_(power[:, 1])
     return torch.maximum(power, 1e-4 * power.mean(1, keepdim=True))

@@ -1,7 +1,9 @@
 """The solver's steps in order. `advance` takes one, and depends on nothing but the problem and the state."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import starmap
 
 import numpy as np
@@ -10,10 +12,13 @@ from torch import Tensor
 
 from relion_solvar.fourier.volumes import fsc, resolved_shell
 from relion_solvar.kernels.gridding import padded
+from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.halves import agreement, channel_masks, paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.junk.judging import screened
+from relion_solvar.solver.junk.search import searched
+from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
 from relion_solvar.solver.paper import adam
 from relion_solvar.solver.rank import Support, support
 from relion_solvar.solver.start import with_more_components
@@ -22,7 +27,7 @@ from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
 AUTO_RANKS = (7, 11, 15, 19)  # candidates tried in turn. With the mean, each fills whole vectors of the kernels
-_SEARCH_BANDS = (12,) * 7
+_SEARCH_PASSES = 7
 
 
 @dataclass(frozen=True)
@@ -50,44 +55,67 @@ def first_state(problem: Problem, model: Model) -> SolverState:
     full, settings = problem.full_band, problem.settings
     stride = 1
     if settings.optimiser == "adam":
-        steps = [("noise", full), ("seed", full // 4), *(("epoch", band) for band in adam.bands(problem))]
-        steps += [("settle", full), ("prune", full)]
+        steps = [("noise", full), ("screen", full), ("seed", full // 4)]
+        steps += [
+            *(("epoch", band) for band in adam.bands(problem)),
+            ("settle", full),
+            ("screen", full),
+            ("prune", full),
+        ]
     else:
         if settings.shortcuts:
             stride = max(min(views.count for views in problem.halves) // TUNING.search_views, 1)
-        steps = _fisher_steps(full, settings.refine_poses, stride > 1)
+        steps = _fisher_steps(problem, stride > 1)
     plan = tuple(Step(kind, min(max(band, 3), full)) for kind, band in steps)
     return SolverState(model.thinned(problem, stride), plan, stride)
 
 
-def _fisher_steps(full: int, refine_poses: bool, thinned: bool) -> list[tuple[str, int]]:
-    """Frequency marching. Poses are refined against the mean first, so that no component starts as their error."""
-    steps = [("noise", full)] + [("pass", band) for band in ((6, 9, 12, 12) if refine_poses else (12, 12))]
-    steps += [("noise", 12), ("seed", 12)] + [("pass", band) for band in _SEARCH_BANDS] + [("noise", 12)]
+def _fisher_steps(problem: Problem, thinned: bool) -> list[tuple[str, int]]:
+    """Frequency marching. The mean alone first sorts out junk and poses, so that no component starts as either."""
+    full, settings = problem.full_band, problem.settings
+    low = min(max(problem.shell(TUNING.search_cycles), math.ceil(1.5 * settings.highpass_shell)), full)
+    fine = max(problem.shell(TUNING.judging_cycles), low)
+    approach = [low // 2, 3 * low // 4, low] * settings.refine_poses
+    steps = [("noise", full), *(("pass", band) for band in approach), ("pass", fine), ("judge", fine), ("judge", fine)]
+    steps += [("noise", fine), ("seed", low), *[("pass", low)] * _SEARCH_PASSES, ("noise", low)]
     if thinned:
-        steps += [("widen", 12), ("align", 6), ("align", 9)][: 3 if refine_poses else 1] + [("pass", 12)]
-    steps.append(("grow", 12))
-    band = 12
+        steps += [("widen", low), *(("align", band) for band in approach[:2]), ("judge", low)]
+    steps.append(("grow", low))
+    band, judged = low, False
     while band < full:
         band = math.ceil(band * TUNING.band_growth) if band * TUNING.band_growth**1.5 < full else full
-        steps += [("pass", band), ("grow", band), ("limit", band)]
+        kind = "judge" if band >= fine and not judged else "pass"
+        judged |= kind == "judge"
+        steps += [(kind, band), ("grow", band), ("limit", band)]
     # Poses gain from the last shells only in the pass after the volumes have reached them.
-    steps += [("noise", full)] + [("pass", full)] * refine_poses
-    return [*steps, ("prune", full), ("pass", full), ("pass", full)]
+    steps += [("noise", full), ("judge", full), ("prune", full)]
+    steps += [("search", full)] * (settings.refine_poses and settings.search_poses)
+    return [*steps, ("pass", full), ("judge", full)]
 
 
 def advance(problem: Problem, state: SolverState) -> SolverState:
     step = state.plan[0]
     model = state.model if step.band == state.model.band else state.model.at_band(step.band, problem.box)
     state = replace(state, model=model, plan=state.plan[1:])
-    return _STEPS[step.kind](problem if step.kind == "widen" else problem.thinned(state.stride), state)
+    state = _STEPS[step.kind](problem if step.kind == "widen" else problem.thinned(state.stride), state)
+    return replace(state, model=state.model.as_the_writer_has_it(), moments=tuple(map(from_writer, state.moments)))
 
 
-def _pass(problem: Problem, state: SolverState) -> SolverState:
+def _pass(problem: Problem, state: SolverState, judging: bool = False) -> SolverState:
     prior_steps = 3 if not state.history or state.history[-1].rank < state.model.rank else 1
-    (first, gain), (second, more) = (fisher_pass(problem, state.model, index, prior_steps) for index in (0, 1))
-    model = replace(state.model, halves=(first, second))
-    return _recorded(problem, state, paired(problem, regularised(problem, paired(problem, model))), gain + more)
+    halves, gains = zip(
+        *(fisher_pass(problem, state.model, index, prior_steps, judging) for index in (0, 1)), strict=True
+    )
+    model = paired(problem, regularised(problem, paired(problem, state.model.with_halves(halves))))
+    return _recorded(problem, state, model, gains[0] + gains[1])
+
+
+def _screen(problem: Problem, state: SolverState) -> SolverState:
+    return replace(state, model=state.model.with_halves(screened(problem, state.model, index) for index in (0, 1)))
+
+
+def _search(problem: Problem, state: SolverState) -> SolverState:
+    return replace(state, model=state.model.with_halves(searched(problem, state.model, index) for index in (0, 1)))
 
 
 def _epoch(problem: Problem, state: SolverState) -> SolverState:
@@ -104,7 +132,9 @@ def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) 
     turn = sum(prior.turn.square().sum() for prior in priors) / 6
     shift = sum(prior.shift.square().sum() for prior in priors) / 4
     views = sum(views.count for views in problem.halves)
-    summary = PassSummary(model.band, model.rank, float(gain) / views, math.degrees(math.sqrt(turn)), math.sqrt(shift))
+    trusted = sum_over_processes(torch.cat([half.standing.weight for half in model.halves]).sum()).clamp(min=1)
+    errors = math.degrees(math.sqrt(turn)), math.sqrt(shift)
+    summary = PassSummary(model.band, model.rank, float(gain / trusted), *errors, 1 - float(trusted) / views)
     return replace(state, model=model, history=(*state.history, summary))
 
 
@@ -133,7 +163,7 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
     model, rank = state.model, state.model.ranks[0]
     if problem.settings.rank is not None or rank >= problem.settings.most_rank:
         return state
-    if int((agreement(problem, model)[:rank] < TUNING.clear_agreement).sum()) >= 2:
+    if int((from_writer(agreement(problem, model))[:rank] < TUNING.clear_agreement).sum()) >= 2:
         return state
     search = (Step("pass", model.band),) * 4 + (Step("grow", model.band),)
     grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
@@ -143,10 +173,10 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
 def _limit(problem: Problem, state: SolverState) -> SolverState:
     """Stop marching once the band holds all that the halves agree on."""
     model = state.model
-    if not problem.settings.shortcuts or model.band < TUNING.least_band:
+    if not problem.settings.shortcuts or model.band < problem.shell(TUNING.judging_cycles):
         return state
     masks = channel_masks(problem, model)
-    curves = fsc(*(half.estimate * masks for half in model.halves))[:, : model.band + 1]
+    curves = from_writer(fsc(*(half.estimate * masks for half in model.halves)))[:, : model.band + 1]
     useful = curves if problem.settings.refine_poses or model.rank == 0 else curves[1:]
     if max(resolved_shell(curve, 0.1) for curve in useful) > model.band - 2:
         return state
@@ -179,16 +209,20 @@ def _widen(problem: Problem, state: SolverState) -> SolverState:
         index, poses = views.tensor(views.every(state.stride)), views.input_poses()
         coefficients = half.coefficients.new_zeros((len(views), half.coefficients.shape[1]))
         coefficients[:, 0].copy_(half.prior.group_scale.index_select(0, views.group))
-        poses.shift.index_copy_(0, index, half.poses.shift)
-        poses.turn.index_copy_(0, index, half.poses.turn)
-        return replace(half, coefficients=coefficients.index_copy_(0, index, half.coefficients), poses=poses)
+        fresh = replace(
+            half, coefficients=coefficients, poses=poses, anchor=poses, standing=Standing.trusting(coefficients)
+        )
+        return fresh.per_view(lambda new, known: new.index_copy(0, index, known), half)
 
     first, second = map(widened, state.model.halves, problem.halves)
     return replace(state, model=replace(state.model, halves=(first, second)), stride=1)
 
 
-_STEPS = {
+_STEPS: dict[str, Callable[[Problem, SolverState], SolverState]] = {
     "pass": _pass,
+    "judge": partial(_pass, judging=True),
+    "screen": _screen,
+    "search": _search,
     "epoch": _epoch,
     "settle": _settle,
     "align": _align,
@@ -199,4 +233,4 @@ _STEPS = {
     "prune": _prune,
     "widen": _widen,
 }
-_COST = {"pass": 1.0, "epoch": 1.0, "align": 0.4, "prune": 0.4}
+_COST = {"pass": 1.0, "judge": 1.2, "search": 1.0, "screen": 0.5, "epoch": 1.0, "align": 0.4, "prune": 0.4}

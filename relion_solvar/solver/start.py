@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.volumes import from_shells, from_spectrum, fsc, inner_products, radius, spectrum
+from relion_solvar.fourier.volumes import coordinates, from_shells, from_spectrum, fsc, inner_products, radius, spectrum
 from relion_solvar.kernels.interface import Kernel
+from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.halves import channel_masks, joint_coverage
-from relion_solvar.solver.model import HalfModel, Model, Prior, Problem, SolverSettings, blocks
+from relion_solvar.solver.model import HalfModel, Model, Prior, Problem, SolverSettings, Standing, blocks
 from relion_solvar.solver.reconstruction import backprojection, coarse_weight, divided, image_power, real_map
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
@@ -45,11 +47,24 @@ def make_problem(
     consensus: Consensus,
     mask: Tensor,
     focus: Tensor | None,
+    symmetry: np.ndarray | None = None,
 ) -> Problem:
     """`mask` and `focus` are (b, b, b)."""
     regions = (mask,) if focus is None else (focus, mask * (1 - focus))
     first, second = (_as_felt(coverage, regions[0]) for coverage in consensus.coverage)
-    return Problem(halves, kernel, settings, mask, regions, (first, second), consensus.power)
+    diameter, symmetry = _diameter(consensus, mask), np.eye(3)[None] if symmetry is None else symmetry
+    return Problem(halves, kernel, settings, mask, regions, (first, second), consensus.power, diameter, symmetry)
+
+
+def _diameter(consensus: Consensus, mask: Tensor) -> float:
+    """In box widths: that of the ball, centred in the box, whose density lies as far out as the molecule's.
+
+    The halves' product is free of noise on average, so a loose mask does no harm.
+    """
+    first, second = consensus.filtered(consensus.half_maps)
+    energy, (x, y, z) = first * second * mask, coordinates(len(mask), mask.device)
+    mean_square = (energy * (x**2 + y**2 + z**2)).sum() / energy.sum().clamp(min=1e-30)
+    return float(from_writer((20 / 3 * mean_square).clamp(0.2**2, 0.8**2).sqrt()))
 
 
 def _as_felt(coverage: Tensor, mask: Tensor) -> Tensor:
@@ -71,10 +86,12 @@ def first_model(problem: Problem, means: Tensor) -> Model:
         shift=torch.eye(2, device=means.device) * TUNING.first_shift_sd * settings.refine_poses,
         turn=torch.eye(3, device=means.device) * TUNING.first_turn_sd * settings.refine_poses,
     )
-    first, second = (
-        HalfModel(mean[None], mean[None], one, means.new_ones((len(views), 1)), views.input_poses(), prior)
-        for mean, views in zip(means.unbind(), problem.halves, strict=True)
-    )
+
+    def half(mean: Tensor, views: Views) -> HalfModel:
+        contrast, poses = means.new_ones((len(views), 1)), views.input_poses()
+        return HalfModel(mean[None], mean[None], one, contrast, poses, prior, poses, Standing.trusting(contrast))
+
+    first, second = map(half, means.unbind(), problem.halves)
     return Model((first, second), (0,) * len(problem.regions), problem.base_noise, problem.full_band)
 
 
@@ -85,7 +102,8 @@ def with_more_components(problem: Problem, model: Model, ranks: tuple[int, ...])
     matrix = torch.eye(channels)[kept].to(device)
     grown = replace(model, ranks=ranks, searching=True)
     fresh = (1 - matrix.sum(0))[:, None, None, None] * channel_masks(problem, grown)
-    envelope = torch.exp(-0.5 * (radius(model.box, device) / TUNING.seed_shells) ** 2)
+    seed_cycles = max(TUNING.seed_cycles, problem.settings.highpass_shell * problem.diameter)
+    envelope = torch.exp(-0.5 * (radius(model.box, device) * problem.diameter / seed_cycles) ** 2)
     halves = []
     for index, half in enumerate(model.halves):
         generator = torch.Generator().manual_seed((problem.settings.seed * 1009 + channels) * 2 + index)

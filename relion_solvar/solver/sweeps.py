@@ -8,7 +8,7 @@ from torch import Tensor
 from relion_solvar.kernels.gridding import Grid
 from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.noise import NoiseMeter, noise_sample
-from relion_solvar.solver.posterior import Observations, Posterior, factor_of, stepped, variable_columns, with_factor
+from relion_solvar.solver.posterior import Observations, Posterior, factor_of, residual_mix, stepped, with_factor
 from relion_solvar.solver.priors import improve_prior_factor
 from relion_solvar.solver.views import Views, Weighting, image_band
 
@@ -48,7 +48,9 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
     mean, or the half's own components, would fit part of the noise as well.
     """
     kernel, device = problem.kernel, model.noise.device
-    meter = NoiseMeter(len(model.noise), image_band(problem.halves[0].magnification, model.band), device)
+    meter = NoiseMeter(
+        len(model.noise), image_band(problem.halves[0].magnification, model.band), device, problem.diameter
+    )
     for index, whole in enumerate(problem.halves):
         chosen = noise_sample(whole)
         views, half = whole.select(chosen), model.crossed(index).select(whole.tensor(chosen))
@@ -59,11 +61,7 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
             observations = Observations.of(kernel.gram(grid, batch, tangent), batch.group, rows)
             prior_factor = prior_factor_for(half, [observations])
             draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)
-            drawn = Posterior.of(observations, prior_factor).drawn(
-                draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
-            )
-            mix = prior_factor.new_zeros((len(batch), len(prior_factor) + 2))
-            mix.index_copy_(1, variable_columns(channels, len(prior_factor) + 2, device), -drawn.mean())
-            mix[:, channels].fill_(1)
-            meter.add(kernel.combine(grid, batch, mix, tangent), batch)
+            normal = draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
+            mix = residual_mix(Posterior.of(observations, prior_factor).drawn(normal), channels)
+            meter.add(kernel.combine(grid, batch, mix, tangent), batch, observations.weight)
     return torch.maximum(meter.corrected(model.noise), problem.least_noise)

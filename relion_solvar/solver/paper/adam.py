@@ -16,7 +16,7 @@ from torch import Tensor
 from relion_solvar.fourier.resampling import resample_map
 from relion_solvar.fourier.volumes import from_spectrum, inner_products, radius, shell_means, shell_sums, spectrum
 from relion_solvar.solver.collective import sum_over_processes
-from relion_solvar.solver.halves import channel_masks, joint_coverage, paired
+from relion_solvar.solver.halves import channel_masks, highpass, joint_coverage, paired
 from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.objectives import LOSSES, loss_terms, ml_loss
 from relion_solvar.solver.paper import autograd, poses
@@ -134,7 +134,8 @@ class _Descent:
         self.weight, self.penalise, self.moments = weight, penalise, moments
         self.weighting = self.views.weighting(model.noise, model.band)
         self.free, self.masks = self.half.estimate[1:], channel_masks(problem, model)[1:]
-        self.passband = radius(model.box, weight.device) < model.band + 0.5
+        shell = radius(model.box, weight.device)
+        self.passband = (shell < model.band + 0.5) * (highpass(shell, problem.settings) > 0.5)
         # Adam moves each voxel by about its rate, and a step's spectrum follows the gradient's, which follows `weight`.
         response = shell_sums(weight**2).sum() / shell_sums(weight).sum().clamp(min=1e-30)
         self.unit = (response * self.masks.square().mean((1, 2, 3))).clamp(min=1e-30).rsqrt()
@@ -166,10 +167,10 @@ class _Descent:
         volumes = torch.cat([self.half.volumes[:1], components])
         gram = autograd.gram(self.kernel, volumes, partial(views.batches, rows.poses, self.weighting))
         precision, signal, energy = loss_terms(gram, rows.coefficients[:, 0], len(volumes))
-        loss = self.loss(precision, signal, energy).sum()
+        loss = self.loss(precision, signal, energy) @ rows.standing.weight
         if self.penalise is not None:
             loss = loss + len(views) * self.penalise(components)
-        gain = -ml_loss(precision.detach(), signal.detach(), 0 * energy.detach()).sum()
+        gain = -ml_loss(precision.detach(), signal.detach(), 0 * energy.detach()) @ rows.standing.weight
         return sum_over_processes(torch.autograd.grad(loss, free)[0]), gain
 
 

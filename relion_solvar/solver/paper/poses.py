@@ -111,7 +111,7 @@ def improve_contrast(problem: Problem, model: Model, index: int) -> HalfModel:
         products = (gram[:, :, :channels] * weights[:, None]).sum(2)
         results.append((weights, products[:, channels + IMAGE], (products[:, :channels] * weights).sum(1)))
     weights, overlap, size = map(torch.cat, zip(*results, strict=True))
-    terms = torch.stack([overlap, size, torch.ones_like(size)], 1)
+    terms = torch.stack([overlap, size, torch.ones_like(size)], 1) * half.standing.weight[:, None]
     overlaps, sizes, counts = sum_over_processes(
         terms.new_zeros((len(model.noise), 3)).index_add_(0, views.group, terms)
     ).unbind(1)
@@ -146,9 +146,11 @@ def _reconstruction(problem: Problem, model: Model, index: int) -> Tensor:
     kernel, half, views = problem.kernel, model.halves[index], problem.halves[index]
     weighting, contrast, mean = views.weighting(model.noise, model.band), half.coefficients[:, 0], half.volumes[:1]
     coverage = (
-        problem.coverage_at(index, model.noise, model.box) * sum_over_processes(contrast.square().sum()) / views.count
+        problem.coverage_at(index, model.noise, model.box)
+        * sum_over_processes(contrast.square() @ half.standing.weight)
+        / views.count
     )
-    residual = torch.stack([-(contrast**2), contrast, 0 * contrast], 1)[..., None]
+    residual = torch.stack([-(contrast**2), contrast, 0 * contrast], 1).mul_(half.standing.weight[:, None])[..., None]
     for _ in range(_MEAN_STEPS):
         grid, out = kernel.to_grid(mean), kernel.zeros(1, model.box, views.device)
         for part, batch in views.batches(half.poses, weighting):

@@ -1,0 +1,99 @@
+"""Three measures of how an image matches the model, which together tell a sound particle from junk.
+
+A sound particle may be faint or strong, but its outline and its detail are so alike, and little else lies on it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from relion_solvar.fourier.disc import from_disc
+from relion_solvar.fourier.volumes import inner_products, radius
+from relion_solvar.kernels.gridding import Grid
+from relion_solvar.solver.halves import joint_coverage
+from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.noise import round_window
+from relion_solvar.solver.posterior import Observations, Posterior, residual_mix
+from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.solver.views import Views, image_band
+from relion_solvar.tuning import TUNING
+
+_CHUNK = 512
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Of n views. Scales are those of the mean in the image, relative to what the optics group leads one to expect."""
+
+    outline: Tensor  # (n,) scale in the coarse shells, where any blob of the right size matches
+    outline_variance: Tensor  # (n,) that noise, the latents and the pose leave in it
+    detail: Tensor  # (n,) scale in the other shells
+    detail_variance: Tensor  # (n,)
+    clutter: Tensor  # (n,) logarithm of the residual's power on the particle, over that of noise
+
+    @classmethod
+    def joined(cls, parts: list["Measures"]) -> "Measures":
+        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def outline_band(problem: Problem, band: int) -> int:
+    return min(problem.shell(TUNING.outline_cycles), band // 2)
+
+
+def measure(
+    problem: Problem, model: Model, grid: Grid, views: Views, half: HalfModel, whole: list[Observations], echo: Tensor
+) -> Measures:
+    """`whole` are the observations of these views in the model's band, and `echo` is the half's `own_echo`."""
+    factor, chunks = prior_factor_for(half, whole), [len(chunk.weight) for chunk in whole]
+    coarse = observe(problem, grid, views, half, views.weighting(model.noise, outline_band(problem, model.band)))
+    coarse_rows = torch.cat([torch.cat([low.signal[:, :1], low.precision[:, 0]], 1) for low in coarse]).split(chunks)
+    scales, mixes = [], []
+    for chunk, row in zip(whole, coarse_rows, strict=True):
+        scales.append(_scales(chunk, row[:, 0], row[:, 1:], factor))
+        mixes.append(residual_mix(Posterior.of(chunk, factor), len(half.volumes)))
+    outline, outline_variance, detail, detail_variance = torch.cat(scales).T
+    clutter = _clutter(problem, model, grid, views, half, torch.cat(mixes))
+    return Measures(outline, outline_variance, detail - echo * half.standing.weight, detail_variance, clutter)
+
+
+def own_echo(problem: Problem, model: Model, index: int) -> Tensor:
+    """The share of the detail's scale that an image owes to its own noise in half `index`'s mean.
+
+    Uncorrected, it would keep in whatever is in and keep out whatever is out. Only the curve of the power that the
+    halves do not share is used.
+    """
+    own, other = model.halves[index], model.halves[1 - index]
+    detail = radius(model.box, own.volumes.device) > outline_band(problem, model.band) + 0.5
+    maps = torch.stack([own.volumes[0], own.estimate[0] - other.estimate[0]])
+    products = inner_products(maps, joint_coverage(problem, model) * detail)
+    return (products[0, 1] / products[0, 0].clamp(min=1e-30)).clamp(0, 1)
+
+
+def _scales(whole: Observations, coarse_signal: Tensor, coarse_precision: Tensor, factor: Tensor) -> Tensor:
+    """(n, 4) the first fields of Measures, given the contrast's terms (n,) and (n, v) in the coarse shells."""
+    factor = torch.cat([0 * factor[:1], factor[1:]])  # the two scales take the contrast's place
+    others = Posterior.of(whole, factor)
+    rows = torch.stack([coarse_precision, whole.precision[:, 0] - coarse_precision], 1)
+    signal, coupling = torch.stack([coarse_signal, whole.signal[:, 0] - coarse_signal], 1), rows @ factor
+    slope = signal - (coupling * others.unit_mean[:, None]).sum(2)
+    own = torch.diag_embed(rows[:, :, 0].clamp(min=0) * (1 + 1e-4) + 1e-2)
+    covariance = torch.linalg.inv_ex(own - coupling @ others.unit_covariance @ coupling.mT)[0]
+    scale, variance = 1 + (covariance * slope[:, None]).sum(2), covariance.diagonal(dim1=1, dim2=2).abs()
+    return torch.stack([scale, variance], 2).flatten(1)
+
+
+def _clutter(problem: Problem, model: Model, grid: Grid, views: Views, half: HalfModel, mix: Tensor) -> Tensor:
+    """(n,) from the residuals that `mix` (n, K) makes. Finer shells would add more noise than evidence."""
+    band = min(problem.shell(TUNING.search_cycles), model.band)
+    weighting, last = views.weighting(model.noise, band), image_band(views.magnification, band)
+    window = round_window(2 * (last + 3), TUNING.clutter_window * problem.diameter, views.device).square()
+    unit = 4 * (weighting.gain > 0).sum(1) * window.mean()
+    powers = [mix.new_zeros(0)]
+    for part, batch in views.batches(half.poses, weighting):
+        for start in range(0, len(batch), _CHUNK):
+            some = slice(start, start + _CHUNK)
+            tangent = half.coefficients[part][some] if problem.settings.refine_poses else None
+            residuals = problem.kernel.combine(grid, batch.part(some), mix[part][some].contiguous(), tangent)
+            powers.append(from_disc(residuals, last, len(window)).square().flatten(1) @ window.flatten())
+    return (torch.cat(powers) / unit.index_select(0, views.group)).clamp(min=1e-6).log()

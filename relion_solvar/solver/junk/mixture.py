@@ -1,0 +1,96 @@
+"""The particles' Measures as a mixture of one sound kind and some kinds of junk, all learnt by EM.
+
+Within a kind, the outline's scale and the clutter vary freely, and the detail's scale follows the outline's along a
+line. Noise adds each view's own variance. All three have Student's tails, since images stray in more ways than these.
+What makes a kind junk is that it holds far less of the molecule's detail than the sound one.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from relion_solvar.solver.collective import sum_over_processes
+from relion_solvar.solver.junk.measures import Measures
+from relion_solvar.tuning import TUNING
+
+OUTLINE, DETAIL, CLUTTER = range(3)
+_ROUNDS = 40
+_LEAST_SD = 0.03  # of any measure within a kind, beyond noise
+
+
+@dataclass(frozen=True)
+class Kinds:
+    """k kinds, the sound one first."""
+
+    share: Tensor  # (k,)
+    centre: Tensor  # (k, 3) of the outline's scale, the detail's scale and the clutter
+    variance: Tensor  # (k, 3) beyond noise; the detail's is about its line
+    slope: Tensor  # (k,) of that line
+
+    def deviations(self, measures: Measures) -> tuple[Tensor, Tensor]:
+        """(n, k, 3) each view's departure from each kind, and the variance of that."""
+        values = torch.stack([measures.outline, measures.detail, measures.clutter], 1)
+        noise = torch.stack([measures.outline_variance, measures.detail_variance, 0 * measures.clutter], 1)
+        deviation = values[:, None] - self.centre
+        deviation[..., DETAIL].sub_(self.slope * deviation[..., OUTLINE])
+        return deviation, self.variance + noise[:, None]
+
+    def log_odds(self, measures: Measures) -> Tensor:
+        """(n, k) logarithm of each kind's share times its density, up to a constant."""
+        (deviation, variance), freedom = self.deviations(measures), TUNING.junk_tails
+        density = -(variance.log() + (freedom + 1) * torch.log1p(deviation**2 / (freedom * variance))).sum(2) / 2
+        odds = density + self.share.clamp(min=1e-6).log()
+        # However odd an image is otherwise, it is not junk if it has more detail than a typical sound one.
+        excess = (measures.detail - self.centre[0, DETAIL]).clamp(min=0) ** 2
+        odds[:, 1:].sub_((excess / (2 * measures.detail_variance + _LEAST_SD**2))[:, None])
+        return odds
+
+    def junk_odds(self, measures: Measures) -> Tensor:
+        """(n,) logarithm of the odds that a view is of any kind of junk."""
+        odds = self.log_odds(measures)
+        return odds[:, 1:].logsumexp(1) - odds[:, 0]
+
+
+def learn(measures: Measures, sound: Kinds | None = None) -> Kinds:
+    """From the views of all processes. Given `sound`, its first kind is kept, and only that kind's share is learnt."""
+    start = [[1, 1, 0], [0, 0, 0], [1, 0.3, 0.3], [0.7, 0.5, 0]]  # sound; bare ice; a foreign blob; a poor match
+    centre = measures.detail.new_tensor(start)
+    kinds = Kinds(centre.new_tensor([0.85, 0.05, 0.05, 0.05]), centre, 0 * centre + 0.3**2, 0 * centre[:, 0])
+    for _ in range(_ROUNDS):
+        kinds = _constrained(_improved(kinds, measures), sound)
+    return kinds
+
+
+def _improved(kinds: Kinds, measures: Measures) -> Kinds:
+    """One round of EM for the shares, and of weighted least squares for the rest."""
+    member, (deviation, variance) = kinds.log_odds(measures).softmax(1), kinds.deviations(measures)
+    typical = (TUNING.junk_tails + 1) / (TUNING.junk_tails + deviation**2 / variance)
+    weight = member[..., None] * typical / variance
+    spread_weight = member[..., None] / variance**2
+    along = weight * deviation[..., OUTLINE, None]
+    terms = (
+        *(weight, weight * deviation, spread_weight, spread_weight * (typical * deviation**2 - variance)),
+        *(along * deviation, along * deviation[..., OUTLINE, None], member[..., None].expand_as(weight)),
+    )
+    sums = sum_over_processes(torch.stack([term.sum(0) for term in terms]))
+    weights, shifts, spread_weights, spreads, products, squares, counts = sums
+    # One imagined view at the present values keeps a kind that has lost all its members where it is.
+    anchor = 1 / kinds.variance
+    return Kinds(
+        share=counts[:, 0] / counts[:, 0].sum().clamp(min=1),
+        centre=kinds.centre + shifts / (weights + anchor),
+        variance=(kinds.variance + spreads / (spread_weights + anchor**2)).clamp(min=_LEAST_SD**2),
+        slope=(kinds.slope + (products / (squares + 1))[:, DETAIL]).clamp(0, 1.5),
+    )
+
+
+def _constrained(kinds: Kinds, sound: Kinds | None) -> Kinds:
+    if sound is not None:
+        centre, variance, slope = (
+            torch.cat([getattr(sound, name)[:1], getattr(kinds, name)[1:]]) for name in ("centre", "variance", "slope")
+        )
+        kinds = Kinds(kinds.share, centre, variance, slope)
+    centre = kinds.centre.clone()
+    centre[1:, DETAIL] = torch.minimum(centre[1:, DETAIL], TUNING.most_junk_detail * centre[0, DETAIL])
+    return replace(kinds, centre=centre)

@@ -1,0 +1,221 @@
+"""A global search for the poses of doubtful views.
+
+The mean alone proposes some poses from all orientations and origins. Each is then refined under the whole model, with
+the latents marginalised, which is what tells the poses of a nearly symmetric molecule apart. The best takes the place
+of the present pose if it is likelier, given that input poses are usually right, and if the image then looks sound.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from relion_solvar.fourier.disc import pixel_count
+from relion_solvar.fourier.resampling import resample_mask
+from relion_solvar.fourier.volumes import product, shell_sums, spectrum
+from relion_solvar.kernels.interface import IMAGE, TRANSFER
+from relion_solvar.optics.poses import composed, quaternions
+from relion_solvar.solver.collective import from_writer, sum_over_processes
+from relion_solvar.solver.junk import mixture
+from relion_solvar.solver.junk.judging import standing
+from relion_solvar.solver.junk.measures import Measures, measure, outline_band, own_echo
+from relion_solvar.solver.junk.templates import Templates, angular_step, orientations
+from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.posterior import Posterior, stepped
+from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.solver.views import Poses, Views, image_band
+from relion_solvar.tuning import TUNING
+
+_VIEWS_AT_ONCE = 1024
+_SCORES_AT_ONCE = {"cpu": 1 << 22}
+_SCORES_ELSEWHERE = 1 << 26
+_SOUND_SAMPLE = 2000  # views that show what a sound one is like
+_ORIGINS = 5  # that go on from the rough search to the fine one
+_SHIFT_STEP = 0.4  # periods of the last shell
+_NEAR_RADIANS = 0.1  # within which all errors of a wrong pose are equally likely
+
+
+def searched(problem: Problem, model: Model, index: int) -> HalfModel:
+    """Half `index`, with those doubtful views relocated for which a far better pose is found."""
+    half, views = model.halves[index], problem.halves[index]
+    doubtful = np.flatnonzero((half.standing.junk_odds > TUNING.doubtful_odds).cpu().numpy() & views.primary)
+    counts = sum_over_processes(torch.tensor([len(doubtful), views.primary.sum()]))
+    if counts[0] == 0:
+        return half
+    model = replace(model, band=_telling_band(problem, model, index))
+    search = _Search(problem, model, index)
+    sample = views.every(max(views.count // _SOUND_SAMPLE, 1))
+    sound = mixture.learn(search.measures(views.select(sample), half.select(views.tensor(sample))))
+
+    parts = [search.best_poses(part, float(counts[0] / counts[1])) for part in search.parts(doubtful)]
+    chosen, better = np.concatenate([part.index for part in parts]), torch.cat([part.better for part in parts])
+    found = parts[0].half.per_view(lambda *values: torch.cat(values), *(part.half for part in parts[1:]))
+    # At its best pose even junk matches a little, so these views have a mixture of their own.
+    measures = Measures.joined([part.measures for part in parts])
+    kinds = mixture.learn(measures, sound)
+    odds = torch.minimum(kinds.junk_odds(measures), found.standing.junk_odds)
+    found = replace(found, standing=standing(problem, measures, kinds, odds))
+    moved = np.flatnonzero((better & (odds < 0)).cpu().numpy())
+    return _with_all_copies(half, views, chosen[moved], found.select(views.tensor(moved)))
+
+
+def _telling_band(problem: Problem, model: Model, index: int) -> int:
+    """The shells that hold nearly all that the mean can say about a pose."""
+    transform = spectrum(model.halves[index].volumes[0] * resample_mask(problem.mask, model.box))
+    power = shell_sums(product(transform, transform) * problem.coverage_at(index, model.noise, model.box))
+    power = from_writer(power)[: model.band + 1]
+    power[: outline_band(problem, model.band) + 1] = 0
+    band = int((power.cumsum(0) < TUNING.telling_share * power.sum()).sum())
+    return min(max(band, problem.shell(TUNING.search_cycles)), model.band)
+
+
+@dataclass(frozen=True)
+class _Found:
+    index: np.ndarray  # (n,) of the views
+    half: HalfModel  # at their best new poses
+    better: Tensor  # (n,) bool: than the present ones
+    measures: Measures
+
+
+class _Search:
+    """Of one half. No method waits for other processes, which have other numbers of doubtful views."""
+
+    def __init__(self, problem: Problem, model: Model, index: int) -> None:
+        half, views = model.halves[index], problem.halves[index]
+        self.problem, self.model, self.half, self.views = problem, model, half, views
+        self.grid, self.echo = problem.kernel.to_grid(half.volumes), own_echo(problem, model, index)
+        self.mean = problem.kernel.to_grid(half.volumes[:1] * resample_mask(problem.mask, model.box))
+        # Symmetry leaves fewer orientations, so they may lie closer.
+        cycles = TUNING.search_cycles * min(len(problem.symmetry), 8) ** (1 / 3)
+        self.band = min(problem.shell(cycles), model.band)
+        self.operators = views.tensor(Rotation.from_matrix(problem.symmetry).as_rotvec())
+        self.templates: tuple[Templates, ...] = ()
+
+    def parts(self, doubtful: np.ndarray) -> Iterator[np.ndarray]:
+        """The `doubtful` indices, a few at a time, with `templates` ready for each part. At least one is yielded."""
+        views = self.views
+        scales, kind = np.unique(np.round(views.magnification * 50).reshape(-1, 4), axis=0, return_inverse=True)
+        kind = kind.ravel()[views.group.cpu().numpy()[doubtful]]
+        for each in np.unique(kind):
+            members = doubtful[kind == each]
+            self.templates = self._templates(members[:_VIEWS_AT_ONCE], views.tensor(scales[each].reshape(2, 2) / 50))
+            yield from np.array_split(members, -(-len(members) // _VIEWS_AT_ONCE))
+        if not len(doubtful):
+            yield doubtful
+
+    def measures(self, views: Views, half: HalfModel) -> Measures:
+        weighting = views.weighting(self.model.noise, self.model.band)
+        whole = observe(self.problem, self.grid, views, half, weighting)
+        return measure(self.problem, self.model, self.grid, views, half, whole, self.echo)
+
+    def best_poses(self, index: np.ndarray, lost_share: float) -> _Found:
+        """For the views at `index`. At most `lost_share` of all views are believed to have a wrong pose."""
+        views, present = self.views.select(index), self.half.select(self.views.tensor(index))
+        count, whole = TUNING.pose_candidates, self.model.band
+        proposed = self._proposals(views, present) if len(index) else present.poses
+        trials = present.per_view(lambda values: values.repeat_interleave(count, 0))
+        trials = replace(trials, poses=proposed, coefficients=trials.coefficients * 0)
+        trials.coefficients[:, 0] = trials.prior.group_scale[views.group].repeat_interleave(count)
+        for band, kept in (
+            (self.band, count),
+            (round(math.sqrt(self.band * whole)), count // 2),
+            (whole, 2),
+            (whole, 1),
+        ):
+            copies = np.arange(len(index)).repeat(count)
+            trials, score = self._refined(views.select(copies), replace(trials, anchor=trials.poses), band)
+            score += _log_prior(trials.poses, present.select(views.tensor(copies)).poses)
+            score, best = score.reshape(-1, count).topk(kept)
+            trials = trials.select((best + count * torch.arange(len(index), device=views.device)[:, None]).flatten())
+            count = kept
+        better = score[:, 0] + math.log(lost_share) > self._refined(views, present, whole)[1]
+        unseen = replace(trials.standing, weight=0 * trials.standing.weight)  # by the mean, at these poses
+        trials = replace(trials, anchor=trials.poses, standing=unseen)
+        return _Found(index, trials, better, self.measures(views, trials))
+
+    def _refined(self, views: Views, half: HalfModel, band: int) -> tuple[HalfModel, Tensor]:
+        """After one Gauss-Newton step, and (n,) the log-likelihood that this is expected to reach."""
+        observations = observe(self.problem, self.grid, views, half, views.weighting(self.model.noise, band))
+        posteriors = [Posterior.of(chunk, prior_factor_for(half, observations)) for chunk in observations]
+        score = torch.cat([each.log_likelihood_gain - each.observations.energy / 2 for each in posteriors])
+        return stepped(half, torch.cat([each.mean() for each in posteriors])), score
+
+    def _images(self, views: Views, poses: Poses) -> tuple[Tensor, Tensor]:
+        """(n, p) whitened images at their present origins, and their whitened transfer functions."""
+        columns: list[list[Tensor]] = [[], []]
+        for _, batch in views.batches(poses, views.weighting(self.model.noise, self.band)):
+            for values, column in zip(columns, (IMAGE, TRANSFER), strict=True):
+                mix = torch.eye(3, device=views.device)[1 + column].expand(len(batch), -1).contiguous()
+                values.append(self.problem.kernel.combine(self.mean, batch, mix))
+        return torch.cat(columns[0]), torch.cat(columns[1]).real
+
+    def _templates(self, index: np.ndarray, magnification: Tensor) -> tuple[Templates, ...]:
+        """Rough ones, which are enough to rank origins, and fine ones."""
+        views, made = self.views.select(index), []
+        typical = self._images(views, views.input_poses())[1].square().mean(0).sqrt()
+        for band in (max(self.band // 2, 3), self.band):
+            step, count = angular_step(band * self.problem.diameter), pixel_count(image_band(views.magnification, band))
+            grid = orientations(step, self.problem.symmetry)
+            made.append(Templates.of(self.problem.kernel, self.mean, grid, step, magnification, typical[:count]))
+        return tuple(made)
+
+    def _proposals(self, views: Views, present: HalfModel) -> Poses:
+        """`TUNING.pose_candidates` for each view in turn, each as the symmetry copy nearest to its present pose."""
+        (rough, fine), device = self.templates, views.device
+        given = views.tensor(Rotation.from_matrix(views.rotation.cpu().numpy()).as_rotvec())
+        now = composed(given, present.poses.turn)
+        grid = _origins(_SHIFT_STEP / self.band, TUNING.shift_range * self.problem.diameter).to(device)
+        scores = max(len(grid) * len(rough.turns), max(_ORIGINS, len(self.operators)) * len(fine.turns))
+        step, shifts, turns = max(_SCORES_AT_ONCE.get(device.type, _SCORES_ELSEWHERE) // scores, 1), [], []
+        pieces = (values.split(step) for values in (*self._images(views, present.poses), now))
+        for image, transfer, pose in zip(*pieces, strict=True):
+            promise = rough.match(image, transfer, grid.expand(len(image), -1, -1)).amax(2)
+            promise[:, 0] = torch.inf  # the present origin is always tried
+            origins = grid[promise.topk(min(_ORIGINS, len(grid)))[1]]
+            matches = fine.match(image, transfer, origins)
+            nearness = (quaternions(composed(pose[:, None], self.operators)) @ quaternions(fine.turns).T).square_()
+            distance_squared = 4 * (1 - nearness.amax(1))
+            score = matches.amax(1).clamp_(min=0).square_() - 3 * (distance_squared + _NEAR_RADIANS**2).log()
+            peaks = fine.peaks(score, TUNING.pose_candidates)
+            origin = matches.gather(2, peaks[:, None].expand(-1, origins.shape[1], -1)).argmax(1)
+            shifts.append(origins.gather(1, origin[..., None].expand(-1, -1, 2)))
+            copies = composed(fine.turns[peaks][:, :, None], self.operators)
+            nearest = composed(-pose[:, None, None], copies).norm(dim=3).argmin(2)
+            turns.append(copies.gather(2, nearest[..., None, None].expand(-1, -1, 1, 3))[:, :, 0])
+        shift, turn = present.poses.shift[:, None] + torch.cat(shifts), composed(-given[:, None], torch.cat(turns))
+        return Poses(shift.flatten(0, 1), turn.flatten(0, 1))
+
+
+def _origins(step: float, reach: float) -> Tensor:
+    """(s, 2) a grid within `reach`, from its centre outwards. All are in box widths."""
+    line = step * torch.arange(-math.ceil(reach / step), math.ceil(reach / step) + 1)
+    grid = torch.cartesian_prod(line, line)
+    distance, order = grid.norm(dim=1).sort(stable=True)
+    return grid[order[distance <= max(reach, step * 1.01)]]
+
+
+def _log_prior(new: Poses, old: Poses) -> Tensor:
+    """(n,) logarithm of the chance that a wrong pose `old` is really near `new`. Errors of all sizes are as common."""
+    angle_squared = composed(-old.turn, new.turn).square().sum(1) + _NEAR_RADIANS**2
+    turn = (2 * math.pi * TUNING.placed_turn_sd**2 / angle_squared) ** 1.5 / (
+        4 * math.pi * math.log(math.pi / _NEAR_RADIANS)
+    )
+    shift = TUNING.placed_shift_sd**2 / (TUNING.placed_shift_sd**2 + (new.shift - old.shift).square().sum(1))
+    return (turn * shift).log()
+
+
+def _with_all_copies(half: HalfModel, views: Views, index: np.ndarray, found: HalfModel) -> HalfModel:
+    """The half with the rows of `found` in place of the views at `index`, and of their symmetry copies."""
+    slot = np.full(views.particle.max(initial=0) + 1, -1)
+    slot[views.particle[index]] = np.arange(len(index))
+    copies = np.flatnonzero(slot[views.particle] >= 0)
+    source = slot[views.particle[copies]]
+    found, target = found.select(views.tensor(source)), views.tensor(copies)
+    operator = views.rotation[target] @ views.rotation[views.tensor(index[source])].mT
+    poses = Poses(found.poses.shift, (operator * found.poses.turn[:, None]).sum(2))
+    found = replace(found, poses=poses, anchor=poses)
+    return half.per_view(lambda old, new: old.index_copy(0, target, new), found)
