@@ -40,6 +40,7 @@ class Tuning:
     rigid_share: float = 0.75  # of a component. With more rigid motion and scale in it, it is no structure
     least_information: float = 0.01  # share of a prior that an image measures. From 0 it could not widen
     searching_information: float = 0.3  # the same for candidates: smaller ones drift to where nothing varies
+    searching_inertia: float = 0.1  # curvature added for an unmeasured candidate, as a share of the mean's
     fitted_widening: float = 2.0  # of the pose prior. Poses fitted to these images share their noise
     least_signal: tuple[float, float] = (0.01, 0.4)  # squared whitened size of a slice: settled, searching
     least_snr: float = 0.01  # assumed at low frequency, so that a filtered volume never vanishes

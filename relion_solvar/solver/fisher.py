@@ -22,11 +22,12 @@ from relion_solvar.tuning import TUNING
 
 
 def fisher_pass(
-    problem: Problem, model: Model, index: int, prior_steps: int = 1, judging: bool = False
+    problem: Problem, model: Model, index: int, prior_steps: int = 1, judging: bool = False, known_band: int = 0
 ) -> tuple[HalfModel, Tensor]:
     """Half `index` with a new `estimate`, and the summed log-likelihood gain of its views over the prior mean.
 
-    With `judging`, the views are first weighted anew by how likely they are to be sound.
+    With `judging`, the views are first weighted anew by how likely they are to be sound. Components grow no
+    further than `known_band`, if it is given: where the mean is new, all its signal is residual, and they would take it.
     """
     kernel, settings = problem.kernel, problem.settings
     half, views, channels = model.halves[index], problem.halves[index], 1 + model.rank
@@ -61,9 +62,17 @@ def fisher_pass(
     del grid, observations, posteriors
 
     curvature, variance = (sum_over_processes(moments) / views.count).unbind()
+    if model.searching:
+        # A whole step multiplies a weak candidate by the excess of variance in each direction, so it would be drawn to
+        # directions that lack variance as much as to those that have it. A shorter one keeps some of its sign.
+        curvature[1:, 1:].diagonal().add_(
+            TUNING.searching_inertia * (curvature[0, 0] - curvature.diagonal()[1:]).clamp(min=0)
+        )
     inverse = _inverse(curvature)
     coverage = problem.coverage_at(index, model.noise, model.box)
-    step = mixed(preconditioned(sum_over_processes(kernel.from_grid(gradient)), coverage, model.band), inverse)
+    bands = torch.full((channels, 1, 1, 1), min(known_band or model.band, model.band), device=views.device)
+    bands[0].fill_(model.band)
+    step = preconditioned(mixed(sum_over_processes(kernel.from_grid(gradient)), inverse), coverage, bands)
     scale = improve_group_scale(half.prior.group_scale, torch.cat(terms), views.group)
     half = replace(
         half,
@@ -76,8 +85,8 @@ def fisher_pass(
     return recentred(half, views, sum_over_processes(torch.stack(drifts).sum(0)) / trusted), gain
 
 
-def preconditioned(gradient: Tensor, coverage: Tensor, band: int) -> Tensor:
-    """(c, b, b, b) Newton step for a unit curvature between channels, within the band."""
+def preconditioned(gradient: Tensor, coverage: Tensor, band: int | Tensor) -> Tensor:
+    """(c, b, b, b) Newton step for a unit curvature between channels, within the band, or each one's (c, 1, 1, 1)."""
     box = gradient.shape[-1]
     k = radius(box, gradient.device)
     damped = coverage + TUNING.step_damping * from_shells(shell_means(coverage), box)

@@ -103,9 +103,11 @@ def advance(problem: Problem, state: SolverState) -> SolverState:
 
 def _pass(problem: Problem, state: SolverState, judging: bool = False) -> SolverState:
     prior_steps = 3 if not state.history or state.history[-1].rank < state.model.rank else 1
-    halves, gains = zip(
-        *(fisher_pass(problem, state.model, index, prior_steps, judging) for index in (0, 1)), strict=True
+    known_band = state.history[-1].band if state.history else 0
+    half_pass = partial(
+        fisher_pass, problem, state.model, prior_steps=prior_steps, judging=judging, known_band=known_band
     )
+    halves, gains = zip(half_pass(0), half_pass(1), strict=True)
     model = paired(problem, regularised(problem, paired(problem, state.model.with_halves(halves))))
     return _recorded(problem, state, model, gains[0] + gains[1])
 
@@ -177,8 +179,10 @@ def _limit(problem: Problem, state: SolverState) -> SolverState:
         return state
     masks = channel_masks(problem, model)
     curves = from_writer(fsc(*(half.estimate * masks for half in model.halves)))[:, : model.band + 1]
-    useful = curves if problem.settings.refine_poses or model.rank == 0 else curves[1:]
-    if max(resolved_shell(curve, 0.1) for curve in useful) > model.band - 2:
+    mean_shell, *shells = (resolved_shell(curve, 0.1) for curve in curves)
+    if (problem.settings.refine_poses or model.rank == 0) and mean_shell > model.band - 2:
+        return state
+    if max(shells, default=0) > state.history[-2].band - 2:  # components are one pass behind
         return state
     ending = max(index for index, step in enumerate(state.plan) if step.kind == "noise")
     return replace(state, plan=tuple(replace(step, band=model.band) for step in state.plan[ending:]))
