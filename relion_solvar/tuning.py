@@ -48,6 +48,7 @@ class Tuning:
     established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
     least_evidence: float = 4.0  # standard errors, which noise does not reach among a job's candidates
     least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
+    sure_evidence: float = 8.0  # expected standard errors at which a change is found nearly every time
 
     # The local Wiener filter
     activity_blur: float = 0.015  # box widths over which a map's energy is averaged: about a voxel

@@ -19,7 +19,7 @@ from relion_solvar.kernels.gridding import LANES, grid_bytes
 from relion_solvar.maps.back_projection import MapGrid, grid_box
 from relion_solvar.maps.division import coarse_box
 from relion_solvar.solver.collective import least_over_processes
-from relion_solvar.solver.schedule import AUTO_RANKS, candidate_ranks
+from relion_solvar.solver.schedule import AUTO_RANKS, USUAL_RANK, candidate_ranks
 
 _PROGRAM_BYTES = 0.75 * GIB  # libraries, compiled kernels and batches in flight
 _ROW_BYTES = 900  # the table's text, and the description of each particle
@@ -96,14 +96,17 @@ def plan_solver(
     options = AUTO_RANKS if rank is None else candidate_ranks(rank, focused)[:1]
     needs = {most: solver_bytes(box, 1 + most + extra, count * copies) for most in options}
     fitting = [most for most, need in needs.items() if need <= memory.working]
+    higher = [most for most in fitting if rank is None and most > USUAL_RANK]
+    fitting = [most for most in fitting if most not in higher]
     if not fitting:
         raise memory.shortage(f"The solver at box {box}", needs[options[0]], "lower --box or --rank")
     need, cache = needs[fitting[-1]], count * pixels * BYTES_PER_PIXEL
     if need + cache <= memory.working:
-        return SolverPlan(fitting[-1], need, "device", cache)
+        higher = [most for most in higher if needs[most] + cache <= memory.working]
+        return SolverPlan((fitting + higher)[-1], need, "device", cache)
     if memory.device is not None and cache <= memory.host / 2:
-        return SolverPlan(fitting[-1], need, "host", cache)
-    return SolverPlan(fitting[-1], need, "disk", disk_bytes(count, pixels))
+        return SolverPlan((fitting + higher)[-1], need, "host", cache)
+    return SolverPlan((fitting + higher)[-1], need, "disk", disk_bytes(count, pixels))
 
 
 class MapSizes(NamedTuple):

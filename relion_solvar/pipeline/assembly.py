@@ -13,15 +13,19 @@ from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
 from relion_solvar.pipeline.consensus import StartingPoint
 from relion_solvar.pipeline.loading import LoadedImages
-from relion_solvar.results.records import Fit, HalfRecord
+from relion_solvar.results.records import Examples, Fit, HalfRecord
 from relion_solvar.solver import join
 from relion_solvar.solver.collective import gather_rows, to_array
 from relion_solvar.solver.history import Fault
+from relion_solvar.solver.junk.examples import pictures
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.priors import improve_prior_factor
 from relion_solvar.solver.rank import support
 from relion_solvar.solver.schedule import SolverState, pruned
+from relion_solvar.solver.sensitivity import detection_limit
 from relion_solvar.solver.sweeps import prior_factor_for
+
+_EXAMPLES = 12
 
 
 def assemble(
@@ -47,6 +51,10 @@ def assemble(
     disagreement = (model.halves[0].volumes - model.halves[1].volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
 
     rejected = used & (rows["junk_odds"] > 0) & problem.settings.reject_junk
+    fault, limit = np.where(rejected, rows["fault"], Fault.NONE).astype(np.int8), None
+    if not supported.any() and problem.settings.rank != 0:
+        limit = detection_limit(problem, model)
+        limit = replace(limit, diameter=limit.diameter * optics.width_angstrom)
     width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
     rotations = turned(
         torch.from_numpy(rotations_from_euler(particles.euler_degrees)), torch.tensor(rows["turn"]).double()
@@ -80,10 +88,20 @@ def assemble(
         shift_change_angstrom=np.linalg.norm(rows["shift"] * width, axis=1),
         outlier_score=rows["junk_odds"],
         outlier=~used | rejected,
-        fault=np.where(rejected, rows["fault"], Fault.NONE).astype(np.int8),
+        fault=fault,
+        examples=_examples(problem, model, np.where(used, fault, -1), start.sign),
+        detection_limit=limit,
         relocated=rows["relocated"] > 0,
     )
     return fit, (_half_record(problem, model, 0), _half_record(problem, model, 1))
+
+
+def _examples(problem: Problem, model: Model, fault: np.ndarray, sign: int) -> tuple[Examples, ...]:
+    """Of each `fault` (n,) that occurs, rows from all through the input."""
+    members = {int(kind): np.flatnonzero(fault == kind) for kind in Fault if (fault == kind).any()}
+    chosen = [rows[:: -(-len(rows) // _EXAMPLES)] for rows in members.values()]
+    made = (sign * pictures(problem, model, np.concatenate(chosen))).half().split([len(rows) for rows in chosen])
+    return tuple(Examples(kind, *to_array(each).swapaxes(0, 1)) for kind, each in zip(members, made, strict=True))
 
 
 def _on_map_shells(spectra: np.ndarray, particles: ParticleSet, box: int) -> np.ndarray:

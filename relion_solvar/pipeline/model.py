@@ -46,6 +46,8 @@ def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torc
         outputs.clear(directory, stale + names.RESULTS)
     if halves and fit:
         job.say("The model of the earlier run is kept: the input and the solver's options are the same.")
+        if fit.fault is None and options.reject_junk:
+            job.caution("That model is of release 0.1, which kept junk in the fit. A new job would leave it out.")
         for warning in halves.warnings:
             (job.caution if warning in halves.cautions else job.warn)(warning)
         return StoredModel(fit, halves)
@@ -87,10 +89,15 @@ def _fit(
             if isinstance(values, np.ndarray):
                 fitting.require_finite(torch.from_numpy(values), "joining the halves")
         check_pose_changes(fit, checked.refinement, checked.table.particles, job)
+        if options.rank is None and fit.rank >= checked.plan.most_rank - 1:
+            job.caution(
+                f"Nearly all of the {checked.plan.most_rank} components that could be tried are real, so there may be "
+                "more. A smaller --box, or more --max_memory, makes room for them."
+            )
         halves = Halves(
             fingerprint=fingerprint,
             input_directory=str(options.in_parts.parent),
-            stack_checksums=stack_checksums(particles),
+            stack_checksums=stack_checksums(particles) if job.is_writer else np.zeros(0, np.uint32),
             input_euler_degrees=particles.euler_degrees,
             input_origin_angstrom=particles.origin_angstrom,
             deviations=images.deviations,

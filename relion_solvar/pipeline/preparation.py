@@ -30,7 +30,7 @@ from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.main_job import Options
 from relion_solvar.results import names
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.schedule import AUTO_RANKS
+from relion_solvar.solver.schedule import USUAL_RANK
 from relion_solvar.solver.views import image_band
 from relion_solvar.tuning import TUNING
 
@@ -185,7 +185,7 @@ def _working_box(options: Options, job: Job, input_box: int) -> int:
 
 def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> None:
     """Print the plan, and refuse it if it does not fit."""
-    particles, plan, rank = checked.particles, checked.plan, options.rank or checked.plan.most_rank
+    particles, plan, rank = checked.particles, checked.plan, options.rank or min(checked.plan.most_rank, USUAL_RANK)
     states = options.states or automatic_count(len(particles))
     sizes = particles.reference.box, states, rank, checked.box
     held = plan.held_bytes * budget.keeps_cache(checked.memory, plan, *sizes)
@@ -199,14 +199,14 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
     scratch, cache = options.scratch_dir or job.directory, (plan.cache == "disk") * plan.cache_bytes * job.processes
     outputs = budget.output_bytes(particles, states, rank, checked.box)
     job.say(
-        f"   Plan: working box {checked.box}, rank {f'auto (up to {rank})' if options.rank is None else options.rank}, "
+        f"   Plan: working box {checked.box}, rank {f'auto (up to {plan.most_rank})' if options.rank is None else rank}, "
         f"{_counted(len(checked.operators), 'view')} of each particle; "
         f"{job.processes} x {_counted(job.threads, 'thread')} on {device.type}\n"
         f"   Memory: about {host / GIB:.1f} of {job.memory_bytes / GIB:.1f} GiB in each process{on_gpu}\n"
         f"   Disk: about {outputs / GIB:.2f} GiB of results"
         + (f", and a particle cache of {cache / GIB:.2f} GiB in {scratch}" if cache else "")
     )
-    if options.rank is None and plan.most_rank < AUTO_RANKS[-1]:
+    if options.rank is None and plan.most_rank < USUAL_RANK:
         job.warn(f"Memory limits --rank auto to {plan.most_rank} components. Raise --max_memory, or lower --box.")
     if options.scratch_dir:
         budget.check_disk(scratch, cache, "give another --scratch_dir")

@@ -39,6 +39,12 @@ for (const line of report.verdict) {
 report.components.forEach((row, index) => {
   byId("component-table").append(element("tr", {}, ...row.map((cell) => element(index ? "td" : "th", {}, cell))));
 });
+byId("rejected").hidden = !report.rejected.strips.length;
+for (const { heading, picture } of report.rejected.strips) {
+  const strip = element("img", { src: picture, alt: heading, height: 170 });
+  byId("rejected").append(element("h3", {}, heading), element("div", { className: "scrolling" }, strip));
+}
+byId("rejected").append(element("p", { className: "note" }, report.rejected.caption));
 for (const step of report.steps) {
   byId("steps").append(element("p", {}, `${step.purpose}:`), element("pre", {}, step.command));
 }

@@ -11,7 +11,7 @@ import numpy as np
 
 from relion_solvar.io.atomic import write_text
 from relion_solvar.latents.likelihood import sample_rows
-from relion_solvar.report import pictures, selection
+from relion_solvar.report import junk, pictures, selection
 from relion_solvar.report.summary import (
     Summary,
     component_table,
@@ -48,6 +48,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
         "verdict": verdict(summary) + [f"Warning: {text}" for text in summary.warnings],
         "components": component_table(fit),
         "steps": [vars(step) for step in next_steps(summary)],
+        "rejected": {"caption": junk.CAPTION, "strips": junk.for_page(fit)},
         "palette": pictures.PALETTE,
         "points": _points(summary),
         "selection": {
@@ -97,7 +98,7 @@ def _points(summary: Summary) -> dict[str, Any]:
         ],
         "colourings": [
             {"label": "State", "names": state_names, "values": _pack(summary.states.labels[rows])},
-            {"label": "Outlier", "names": ["Kept", "Outlier"], "values": _pack(fit.outlier[rows])},
+            {"label": "Outlier", "names": ["Kept", "Rejected"], "values": _pack(fit.outlier[rows])},
             {
                 "label": "Optics group",
                 "names": [group.name for group in particles.groups],

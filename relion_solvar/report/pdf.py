@@ -15,7 +15,7 @@ def write_pdf(path: Path, summary: Summary) -> None:
     from matplotlib import style
     from matplotlib.backends.backend_pdf import PdfPages
 
-    from relion_solvar.report import pdf_model, pdf_particles, pdf_text
+    from relion_solvar.report import pdf_junk, pdf_model, pdf_particles, pdf_text
     from relion_solvar.report.pdf_layout import STYLE
 
     sections = (
@@ -25,6 +25,7 @@ def write_pdf(path: Path, summary: Summary) -> None:
         pdf_model.slice_pages,
         pdf_particles.state_pages,
         pdf_particles.pose_pages,
+        pdf_junk.junk_pages,
         pdf_model.convergence_pages,
     )
     metadata = {"Title": "relion_solvar", "CreationDate": None}

@@ -120,13 +120,13 @@ def pose_pages(summary: Summary) -> Iterator[Figure]:
     fit = summary.fit
     figure = new_page(
         "What changed for each particle?",
-        "Outliers are red. Values beyond a plot's range are counted in its outermost bins.",
+        "Rejected particles are red. Values beyond a plot's range are counted in its outermost bins.",
     )
     quantities = [
         ("Change of angle", "Degrees from the input", fit.angle_change_degrees, poses_changed(fit)),
         ("Change of origin", "Angstroms from the input", fit.shift_change_angstrom, poses_changed(fit)),
         ("Contrast", "Scale relative to the mean map", fit.contrast, np.ptp(fit.contrast[fit.used]) > 0),
-        ("Outlier score", "Robust s.d.; large is bad", fit.outlier_score, True),
+        ("Outlier score", "Log odds of being junk", fit.outlier_score, True),
     ]
     flagged = fit.outlier[fit.used]
     for axes, (title, label, column, varies) in zip(panels(figure, 2, 2), quantities, strict=True):

@@ -35,7 +35,7 @@ def plot_axes(fit: Fit, states: States) -> dict[str, Axis]:
     if fit.rank > 1:
         columns |= {f"umap{j + 1}": (f"UMAP {j + 1}", states.umap[:, j]) for j in range(2)}
     columns |= {
-        "outlier_score": ("Outlier score (robust s.d.)", fit.outlier_score),
+        "outlier_score": ("Outlier score (large is bad)", fit.outlier_score),
         "contrast": ("Contrast", fit.contrast),
         "angle_change": ("Change of angle (degrees)", fit.angle_change_degrees),
         "shift_change": ("Change of origin (A)", fit.shift_change_angstrom),

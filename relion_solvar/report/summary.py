@@ -9,9 +9,10 @@ import numpy as np
 
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.latents.confounds import Confound, find_confounds
+from relion_solvar.report import junk
 from relion_solvar.results.records import Fit, States
 
-MANY_OUTLIERS = 0.1
+MOST_REJECTED = 0.5
 MOST_LISTED = 6
 
 _ADVICE = {
@@ -87,7 +88,7 @@ def verdict(summary: Summary) -> list[str]:
     """
     fit, (answer, *details) = summary.fit, _variability(summary.fit)
     cautions = [f"Warning: {text}" for text in summary.cautions]
-    return [answer, *cautions, *details, _states(summary), *_cautions(summary), _poses(fit), _junk(fit)]
+    return [answer, *cautions, *details, _states(summary), *_cautions(summary), _poses(fit), junk.sentence(fit)]
 
 
 def next_steps(summary: Summary) -> list[NextCommand]:
@@ -101,7 +102,9 @@ def next_steps(summary: Summary) -> list[NextCommand]:
         steps.append(NextCommand("Make a movie of the change", follow_up(summary, "trajectory", "trajectory", path)))
         finer = f"--states {min(2 * count, 999)}"
         steps.append(NextCommand("Make half-maps of more states", follow_up(summary, "reconstruct", "finer", finer)))
-    steps.append(NextCommand("Leave out the outliers", follow_up(summary, "select", "clean", "--outliers drop")))
+    steps.append(
+        NextCommand("Leave out the rejected particles", follow_up(summary, "select", "clean", "--outliers drop"))
+    )
     return steps
 
 
@@ -147,7 +150,7 @@ def _variability(fit: Fit) -> list[str]:
             "No variability was found: no component of one half-set holds up in the other."
             if fit.rank or fit.dropped
             else "No variability is reported: the model has no components.",
-            "A change that is small or rare can hide in the noise. More particles or a focus mask may show it.",
+            _sensitivity(fit),
         ]
     found = "1 component appears" if len(real) == 1 else f"{len(real)} components appear"
     first = real[0]
@@ -189,27 +192,39 @@ def _cautions(summary: Summary) -> list[str]:
         for confound in summary.confounds
         if confound.suspect.any()
     ]
-    if fit.outlier[fit.used].mean() > MANY_OUTLIERS:
-        lines.append("Warning: many particles are outliers. Run the job again on run_data_cleaned.star.")
+    if fit.outlier[fit.used].mean() > MOST_REJECTED:
+        lines.append(
+            "Warning: most particles were rejected. Look at the report's pictures of them: the refinement may have "
+            "failed, or they may be another molecule."
+        )
     return lines
+
+
+def _sensitivity(fit: Fit) -> str:
+    advice, limit = "More particles or a focus mask may show it.", fit.detection_limit
+    if limit is None:
+        return f"A change that is small or rare can hide in the noise. {advice}"
+    if limit.mass_share > 0.5:
+        return f"With this noise and so few particles, even a change of half the molecule could hide. {advice}"
+    return (
+        f"With this noise and number of particles, a piece of about {100 * limit.mass_share:.2g}% of the molecule's "
+        f"mass ({limit.diameter:.0f} A across) would have been found, were it missing from half of them. A smaller or "
+        f"rarer change can hide. {advice}"
+    )
 
 
 def _poses(fit: Fit) -> str:
     if not poses_changed(fit):
         return "The poses are those of the input."
     angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
-    return f"Refinement moved the poses by a median of {angle:.2f} degrees and {shift:.2f} A."
+    text = f"Refinement moved the poses by a median of {angle:.2f} degrees and {shift:.2f} A."
+    placed = 0 if fit.relocated is None else int((fit.relocated & ~fit.outlier).sum())
+    return f"{text} A search of all orientations and origins found better ones for {placed:,}." if placed else text
 
 
 def poses_changed(fit: Fit) -> bool:
     """Whether any pose differs from the input's by more than rounding."""
     return bool(fit.angle_change_degrees.max() > 1e-3 or fit.shift_change_angstrom.max() > 1e-3)
-
-
-def _junk(fit: Fit) -> str:
-    flagged, unread = int((fit.outlier & fit.used).sum()), int((~fit.used).sum())
-    text = f"Outliers: {flagged:,} of {len(fit.used):,} particles ({flagged / len(fit.used):.1%})."
-    return f"{text} Unreadable images, left out: {unread:,}." if unread else text
 
 
 def _span(low: str, high: str) -> str:

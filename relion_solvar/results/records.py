@@ -8,7 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relion_solvar.solver.history import Candidate, PassSummary
+from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary
+
+
+@dataclass(frozen=True)
+class Examples:
+    """A few of the particles that were kept, or that were rejected for one reason."""
+
+    fault: int  # a solver.history.Fault
+    images: np.ndarray  # (m, s, s) [y, x] filtered, with density positive
+    expected: np.ndarray  # (m, s, s) the mean at their poses
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,8 @@ class Fit:
     outlier: np.ndarray  # (n,) bool: rejected. True also where not `used`
     fault: np.ndarray | None = None  # (n,) the solver.history.Fault of each row. Format 1 has none
     relocated: np.ndarray | None = None  # (n,) bool: the search found the row a new pose
+    examples: tuple[Examples, ...] = ()
+    detection_limit: DetectionLimit | None = None  # where no component is supported
 
     @property
     def rank(self) -> int:

@@ -27,7 +27,8 @@ def fisher_pass(
     """Half `index` with a new `estimate`, and the summed log-likelihood gain of its views over the prior mean.
 
     With `judging`, the views are first weighted anew by how likely they are to be sound. Components grow no
-    further than `known_band`, if it is given: where the mean is new, all its signal is residual, and they would take it.
+    further than `known_band`, if it is given: where the mean is new, all its signal is residual, and they would
+    take it.
     """
     kernel, settings = problem.kernel, problem.settings
     half, views, channels = model.halves[index], problem.halves[index], 1 + model.rank

@@ -30,3 +30,11 @@ class Candidate:
     eigenvalue: float
     agreement: float
     evidence: float
+
+
+@dataclass(frozen=True)
+class DetectionLimit:
+    """The smallest ball of density that would have been found, were it missing from half of the particles."""
+
+    mass_share: float  # of the molecule
+    diameter: float

@@ -26,7 +26,9 @@ from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
-AUTO_RANKS = (7, 11, 15, 19)  # candidates tried in turn. With the mean, each fills whole vectors of the kernels
+# Candidates that are tried in turn. With the mean, each fills whole vectors of the kernels.
+AUTO_RANKS = (7, 11, 15, 19, 27, 39, 55, 79, 127)
+USUAL_RANK = 19  # that memory and disk are planned for. Higher ones use what is left, and are sought only at low bands
 _SEARCH_PASSES = 7
 
 
@@ -107,9 +109,9 @@ def _pass(problem: Problem, state: SolverState, judging: bool = False) -> Solver
     half_pass = partial(
         fisher_pass, problem, state.model, prior_steps=prior_steps, judging=judging, known_band=known_band
     )
-    halves, gains = zip(half_pass(0), half_pass(1), strict=True)
-    model = paired(problem, regularised(problem, paired(problem, state.model.with_halves(halves))))
-    return _recorded(problem, state, model, gains[0] + gains[1])
+    (first, gain), (second, more) = half_pass(0), half_pass(1)
+    model = paired(problem, regularised(problem, paired(problem, state.model.with_halves((first, second)))))
+    return _recorded(problem, state, model, gain + more)
 
 
 def _screen(problem: Problem, state: SolverState) -> SolverState:
@@ -164,6 +166,8 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
     """Add candidates while nearly all are in use, and let them search."""
     model, rank = state.model, state.model.ranks[0]
     if problem.settings.rank is not None or rank >= problem.settings.most_rank:
+        return state
+    if rank >= USUAL_RANK and model.band > problem.shell(TUNING.judging_cycles):
         return state
     if int((from_writer(agreement(problem, model))[:rank] < TUNING.clear_agreement).sum()) >= 2:
         return state

@@ -1,0 +1,56 @@
+"""What both reports say and show of the rejected particles."""
+
+import base64
+import io
+
+import numpy as np
+
+from relion_solvar.results.records import Examples, Fit
+from relion_solvar.solver.history import Fault
+
+REASONS = {
+    Fault.EMPTY: "hold little or nothing",
+    Fault.NO_DETAIL: "lack the molecule's detail",
+    Fault.EXTRA_DENSITY: "hold other density",
+}
+CAPTION = (
+    "Above: filtered images, taken evenly from the input. Below: the mean at their poses, on the same grey scale. If "
+    "rejected images look like sound particles of another kind, take them with select --outliers only and refine them."
+)
+
+
+def sentence(fit: Fit) -> str:
+    """How many particles were left out, and why."""
+    count, unread = int((fit.outlier & fit.used).sum()), int((~fit.used).sum())
+    text = f"Rejected: {count:,} of {len(fit.used):,} particles ({count / len(fit.used):.1%})"
+    if count and fit.fault is not None:
+        sizes = {reason: int((fit.fault == fault).sum()) for fault, reason in REASONS.items()}
+        text += ", which are in no state or map; " + ", ".join(f"{n:,} {reason}" for reason, n in sizes.items() if n)
+    return f"{text}. Unreadable images, left out: {unread:,}." if unread else f"{text}."
+
+
+def strips(fit: Fit) -> list[tuple[str, np.ndarray]]:
+    """A heading and a picture with grey values in [0, 1] for each kind of example. None if nothing was rejected."""
+    if fit.fault is None or not fit.fault.any():
+        return []
+    reach = 2.5 * float(np.concatenate([each.images for each in fit.examples]).astype(float).std()) or 1.0
+
+    def heading(examples: Examples) -> str:
+        count = int(((fit.fault == examples.fault) & fit.used).sum())
+        return f"{count:,} rejected that {REASONS[Fault(examples.fault)]}" if examples.fault else f"{count:,} kept"
+
+    def picture(examples: Examples) -> np.ndarray:
+        tiles = np.stack([examples.images, examples.expected]).astype(float)[:, :, ::-1] / (2.5 * reach) + 0.4
+        return np.block(list(map(list, np.pad(tiles.clip(0, 1), [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=1))))
+
+    return [(heading(examples), picture(examples)) for examples in fit.examples]
+
+
+def for_page(fit: Fit) -> list[dict[str, str]]:
+    from PIL import Image
+
+    def address(picture: np.ndarray) -> str:
+        Image.fromarray((255 * picture).astype(np.uint8)).save(file := io.BytesIO(), "PNG")
+        return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+    return [{"heading": heading, "picture": address(picture)} for heading, picture in strips(fit)]
