@@ -28,10 +28,11 @@ class Tuning:
     first_turn_sd: float = 0.03  # radians
     seed_cycles: float = 1.7  # width of a random component's spectrum: images say most at low frequency
     search_cycles: float = 5.0  # up to which components and poses are first sought: domains show, and passes are cheap
-    judging_cycles: float = 8.0  # from which there is detail to judge by, and an FSC that can end the marching
+    judging_cycles: float = 8.0  # from which there is detail to judge by, and the marching may end
     blur_cycles: tuple[float, ...] = (2.0, 5.0, 12.0)  # widths of filters whose sums come close to any envelope
     blur_sd: float = 0.5  # of each one's share in an image: far more than envelopes vary
-    band_growth: float = 1.22  # factor from pass to pass, small enough that poses stay within reach
+    band_growth: tuple[float, float] = (1.35, 1.22)  # factor per pass with fixed poses, and with poses kept in reach
+    least_band_gain: float = 0.2  # exponent of information in the band, below which the rest holds a few per cent
     search_views: int = 20_000  # of each half in the low-band passes, where more add little
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
     clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use

@@ -199,7 +199,8 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
     scratch, cache = options.scratch_dir or job.directory, (plan.cache == "disk") * plan.cache_bytes * job.processes
     outputs = budget.output_bytes(particles, states, rank, checked.box)
     job.say(
-        f"   Plan: working box {checked.box}, rank {f'auto (up to {plan.most_rank})' if options.rank is None else rank}, "
+        f"   Plan: working box {checked.box}, rank {f'auto (up to {plan.most_rank})' if options.rank is None else rank}"
+        f", "
         f"{_counted(len(checked.operators), 'view')} of each particle; "
         f"{job.processes} x {_counted(job.threads, 'thread')} on {device.type}\n"
         f"   Memory: about {host / GIB:.1f} of {job.memory_bytes / GIB:.1f} GiB in each process{on_gpu}\n"

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.volumes import fsc, resolved_shell
 from relion_solvar.kernels.gridding import padded
 from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.fisher import fisher_pass
-from relion_solvar.solver.halves import agreement, channel_masks, paired, regularised
+from relion_solvar.solver.halves import agreement, paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
 from relion_solvar.solver.junk.judging import screened
 from relion_solvar.solver.junk.search import searched
+from relion_solvar.solver.marching import has_more_to_gain
 from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
 from relion_solvar.solver.paper import adam
 from relion_solvar.solver.rank import Support, support
@@ -83,16 +83,17 @@ def _fisher_steps(problem: Problem, thinned: bool) -> list[tuple[str, int]]:
     if thinned:
         steps += [("widen", low), *(("align", band) for band in approach[:2]), ("judge", low)]
     steps.append(("grow", low))
-    band, judged = low, False
+    band, judged, growth = low, False, TUNING.band_growth[settings.refine_poses]
     while band < full:
-        band = math.ceil(band * TUNING.band_growth) if band * TUNING.band_growth**1.5 < full else full
+        band = math.ceil(band * growth) if band * growth**1.5 < full else full
         kind = "judge" if band >= fine and not judged else "pass"
         judged |= kind == "judge"
         steps += [(kind, band), ("grow", band), ("limit", band)]
     # Poses gain from the last shells only in the pass after the volumes have reached them.
     steps += [("noise", full), ("judge", full), ("prune", full)]
-    steps += [("search", full)] * (settings.refine_poses and settings.search_poses)
-    return [*steps, ("pass", full), ("judge", full)]
+    if settings.refine_poses:
+        steps += [("search", full)] * settings.search_poses + [("pass", full)]
+    return [*steps, ("judge", full)]
 
 
 def advance(problem: Problem, state: SolverState) -> SolverState:
@@ -177,16 +178,14 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
 
 
 def _limit(problem: Problem, state: SolverState) -> SolverState:
-    """Stop marching once the band holds all that the halves agree on."""
+    """Stop marching once further shells would add little."""
     model = state.model
     if not problem.settings.shortcuts or model.band < problem.shell(TUNING.judging_cycles):
         return state
-    masks = channel_masks(problem, model)
-    curves = from_writer(fsc(*(half.estimate * masks for half in model.halves)))[:, : model.band + 1]
-    mean_shell, *shells = (resolved_shell(curve, 0.1) for curve in curves)
-    if (problem.settings.refine_poses or model.rank == 0) and mean_shell > model.band - 2:
-        return state
-    if max(shells, default=0) > state.history[-2].band - 2:  # components are one pass behind
+    earlier = sorted(
+        {each.band for each in state.history if bool(each.rank) == bool(model.rank) and each.band < model.band}
+    )
+    if len(earlier) < 2 or has_more_to_gain(problem, model, earlier[-2:]):
         return state
     ending = max(index for index, step in enumerate(state.plan) if step.kind == "noise")
     return replace(state, plan=tuple(replace(step, band=model.band) for step in state.plan[ending:]))
