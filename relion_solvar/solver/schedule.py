@@ -13,14 +13,14 @@ from torch import Tensor
 from relion_solvar.kernels.gridding import padded
 from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.fisher import fisher_pass
-from relion_solvar.solver.halves import agreement, paired, regularised
+from relion_solvar.solver.halves import paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
 from relion_solvar.solver.junk.judging import screened
 from relion_solvar.solver.junk.search import searched
 from relion_solvar.solver.marching import has_more_to_gain
 from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
 from relion_solvar.solver.paper import adam
-from relion_solvar.solver.rank import Support, support
+from relion_solvar.solver.rank import Support, evidence, support
 from relion_solvar.solver.start import with_more_components
 from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.solver.views import Views
@@ -28,8 +28,9 @@ from relion_solvar.tuning import TUNING
 
 # Candidates that are tried in turn. With the mean, each fills whole vectors of the kernels.
 AUTO_RANKS = (7, 11, 15, 19, 27, 39, 55, 79, 127)
-USUAL_RANK = 19  # that memory and disk are planned for. Higher ones use what is left, and are sought only at low bands
+USUAL_RANK = 19  # that memory and disk are planned for. Higher ones use what is left
 _SEARCH_PASSES = 7
+_SPARE_CANDIDATES = 2  # that must fail the test for the search to have found all there is
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,10 @@ def _fisher_steps(problem: Problem, thinned: bool) -> list[tuple[str, int]]:
     band, judged, growth = low, False, TUNING.band_growth[settings.refine_poses]
     while band < full:
         band = math.ceil(band * growth) if band * growth**1.5 < full else full
-        kind = "judge" if band >= fine and not judged else "pass"
-        judged |= kind == "judge"
-        steps += [(kind, band), ("grow", band), ("limit", band)]
+        if band >= fine and not judged:
+            steps, judged = [*steps, ("judge", band), ("grow", band), ("limit", band)], True
+        else:
+            steps += [("pass", band), ("limit", band)]
     # Poses gain from the last shells only in the pass after the volumes have reached them.
     steps += [("noise", full), ("judge", full), ("prune", full)]
     if settings.refine_poses:
@@ -168,9 +170,7 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
     model, rank = state.model, state.model.ranks[0]
     if problem.settings.rank is not None or rank >= problem.settings.most_rank:
         return state
-    if rank >= USUAL_RANK and model.band > problem.shell(TUNING.judging_cycles):
-        return state
-    if int((from_writer(agreement(problem, model))[:rank] < TUNING.clear_agreement).sum()) >= 2:
+    if int((from_writer(evidence(problem, model))[:rank] < TUNING.least_evidence).sum()) >= _SPARE_CANDIDATES:
         return state
     search = (Step("pass", model.band),) * 4 + (Step("grow", model.band),)
     grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
