@@ -64,6 +64,7 @@ class Tuning:
     # Junk and wrong poses
     outline_cycles: float = 2.5  # within which any blob of the right size matches the molecule
     most_junk_detail: float = 0.6  # of the sound particles'. A kind of image that keeps more is a state, however rare
+    least_common_detail: float = 0.25  # share of all detail in the mean. With less, the molecules are unrelated
     junk_tails: float = 8.0  # degrees of freedom of Student's t: a stray measure alone does not condemn an image
     least_weight: float = 0.05  # below which a view is left out altogether, which also saves its time
     clutter_window: float = 0.7  # radius in molecule diameters: neighbours lie mostly outside

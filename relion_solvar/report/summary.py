@@ -102,9 +102,7 @@ def next_steps(summary: Summary) -> list[NextCommand]:
         steps.append(NextCommand("Make a movie of the change", follow_up(summary, "trajectory", "trajectory", path)))
         finer = f"--states {min(2 * count, 999)}"
         steps.append(NextCommand("Make half-maps of more states", follow_up(summary, "reconstruct", "finer", finer)))
-    steps.append(
-        NextCommand("Leave out the rejected particles", follow_up(summary, "select", "clean", "--outliers drop"))
-    )
+    steps.append(NextCommand("Leave out the outliers", follow_up(summary, "select", "clean", "--outliers drop")))
     return steps
 
 

@@ -15,7 +15,7 @@ from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.halves import paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
-from relion_solvar.solver.junk.judging import screened
+from relion_solvar.solver.junk.judging import readmitted_if_unrelated, screened
 from relion_solvar.solver.junk.search import searched
 from relion_solvar.solver.marching import has_more_to_gain
 from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
@@ -29,7 +29,7 @@ from relion_solvar.tuning import TUNING
 # Candidates that are tried in turn. With the mean, each fills whole vectors of the kernels.
 AUTO_RANKS = (7, 11, 15, 19, 27, 39, 55, 79, 127)
 USUAL_RANK = 19  # that memory and disk are planned for. Higher ones use what is left
-_SEARCH_PASSES = 7
+_FIRST_PASSES, _MORE_PASSES = 3, 4  # that find strong components, and that new candidates get
 _SPARE_CANDIDATES = 2  # that must fail the test for the search to have found all there is
 
 
@@ -80,10 +80,11 @@ def _fisher_steps(problem: Problem, thinned: bool) -> list[tuple[str, int]]:
     fine = max(problem.shell(TUNING.judging_cycles), low)
     approach = [low // 2, 3 * low // 4, low] * settings.refine_poses
     steps = [("noise", full), *(("pass", band) for band in approach), ("pass", fine), ("judge", fine), ("judge", fine)]
-    steps += [("noise", fine), ("seed", low), *[("pass", low)] * _SEARCH_PASSES, ("noise", low)]
+    steps += [("noise", fine), ("seed", low), *_FIRST_PASSES * [("pass", low)], ("readmit", low)]
+    steps += [*_MORE_PASSES * [("pass", low)], ("noise", low)]
+    steps.append(("grow", low))
     if thinned:
         steps += [("widen", low), *(("align", band) for band in approach[:2]), ("judge", low)]
-    steps.append(("grow", low))
     band, judged, growth = low, False, TUNING.band_growth[settings.refine_poses]
     while band < full:
         band = math.ceil(band * growth) if band * growth**1.5 < full else full
@@ -117,12 +118,8 @@ def _pass(problem: Problem, state: SolverState, judging: bool = False) -> Solver
     return _recorded(problem, state, model, gain + more)
 
 
-def _screen(problem: Problem, state: SolverState) -> SolverState:
-    return replace(state, model=state.model.with_halves(screened(problem, state.model, index) for index in (0, 1)))
-
-
-def _search(problem: Problem, state: SolverState) -> SolverState:
-    return replace(state, model=state.model.with_halves(searched(problem, state.model, index) for index in (0, 1)))
+def _each_half(step: Callable[[Problem, Model, int], HalfModel], problem: Problem, state: SolverState) -> SolverState:
+    return replace(state, model=state.model.with_halves(step(problem, state.model, index) for index in (0, 1)))
 
 
 def _epoch(problem: Problem, state: SolverState) -> SolverState:
@@ -143,11 +140,6 @@ def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) 
     errors = math.degrees(math.sqrt(turn)), math.sqrt(shift)
     summary = PassSummary(model.band, model.rank, float(gain / trusted), *errors, 1 - float(trusted) / views)
     return replace(state, model=model, history=(*state.history, summary))
-
-
-def _align(problem: Problem, state: SolverState) -> SolverState:
-    halves = align(problem, state.model, 0), align(problem, state.model, 1)
-    return replace(state, model=replace(state.model, halves=halves))
 
 
 def _noise(problem: Problem, state: SolverState) -> SolverState:
@@ -172,7 +164,7 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
         return state
     if int((from_writer(evidence(problem, model))[:rank] < TUNING.least_evidence).sum()) >= _SPARE_CANDIDATES:
         return state
-    search = (Step("pass", model.band),) * 4 + (Step("grow", model.band),)
+    search = (Step("pass", model.band),) * _MORE_PASSES + (Step("grow", model.band),)
     grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
     return replace(state, model=grown, plan=search + state.plan)
 
@@ -228,11 +220,12 @@ def _widen(problem: Problem, state: SolverState) -> SolverState:
 _STEPS: dict[str, Callable[[Problem, SolverState], SolverState]] = {
     "pass": _pass,
     "judge": partial(_pass, judging=True),
-    "screen": _screen,
-    "search": _search,
+    "screen": partial(_each_half, screened),
+    "readmit": partial(_each_half, readmitted_if_unrelated),
+    "search": partial(_each_half, searched),
     "epoch": _epoch,
     "settle": _settle,
-    "align": _align,
+    "align": partial(_each_half, align),
     "noise": _noise,
     "seed": _seed,
     "grow": _grow,

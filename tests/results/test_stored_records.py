@@ -49,7 +49,12 @@ def test_round_trip_gives_the_same_record_and_bytes(path):
 @pytest.mark.parametrize("cls", [Fit, States])
 def test_results_with_numpy_scalars(path, cls):
     samples = {np.ndarray: np.eye(2), int: np.int64(3), float: np.float32(1.5), bool: np.True_, str: "C1"}
-    record = cls(**{name: samples.get(kind, ()) for name, kind in typing.get_type_hints(cls).items()})
+    record = cls(
+        **{
+            name: samples.get(kind, () if typing.get_origin(kind) is tuple else None)
+            for name, kind in typing.get_type_hints(cls).items()
+        }
+    )
     stored.save(path, record)
     np.testing.assert_equal(dataclasses.asdict(stored.load(path, cls)), dataclasses.asdict(record))
 

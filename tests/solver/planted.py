@@ -13,7 +13,7 @@ from relion_solvar.kernels.interface import Batch
 from relion_solvar.kernels.reference import TorchKernel
 from relion_solvar.optics.poses import turned
 from relion_solvar.solver import start
-from relion_solvar.solver.model import Model, Problem, SolverSettings
+from relion_solvar.solver.model import Model, Problem, SolverSettings, Standing
 from relion_solvar.solver.views import Poses, Views
 
 
@@ -100,6 +100,8 @@ def planted(
         uncertainty=torch.eye(len(volumes)),
         coefficients=coefficients,
         poses=poses,
+        anchor=Poses(0 * poses.shift, 0 * poses.turn),
+        standing=Standing.trusting(coefficients),
         prior=replace(first.halves[0].prior, group_scale=scale),
     )
     return Planted(problem, first, replace(first, halves=tuple(map(whole.part, parts)), ranks=(len(sizes),)))

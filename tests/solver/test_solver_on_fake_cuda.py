@@ -18,6 +18,7 @@ LS = {"objective": "ls", "refine_poses": False}
 STEPS = {
     "fisher ml": ({}, lambda problem, model: fisher.fisher_pass(problem, model, 0)),
     "fisher ls": (LS, lambda problem, model: fisher.fisher_pass(problem, model, 0)),
+    "fisher judging": ({}, lambda problem, model: fisher.fisher_pass(problem, model, 0, judging=True)),
     "align": ({}, lambda problem, model: sweeps.align(problem, model, 0)),
     "noise": ({}, sweeps.measure_noise),
     "paired": ({}, halves.paired),
@@ -53,6 +54,7 @@ def faked(value):
 def test_a_step_stays_on_the_device(name, monkeypatch):
     monkeypatch.setattr("relion_solvar.solver.paper.poses._NEWTON_ITERATIONS", 1)
     monkeypatch.setattr("relion_solvar.solver.paper.poses._MEAN_STEPS", 1)
+    monkeypatch.setattr("relion_solvar.solver.junk.mixture._ROUNDS", 1)
     (changes, step), made, devices = STEPS[name], scene(), set()
     problem = replace(made.problem, settings=replace(made.problem.settings, **changes))
     with FakeTensorMode():

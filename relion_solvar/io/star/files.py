@@ -46,8 +46,17 @@ def write_tables(path: Path, tables: Mapping[str, Any]) -> None:
     for label, values in (column for table in blocks.values() for column in table.items()):
         if np.any(pd.isna(values)) or np.any(np.isin(values, [np.inf, -np.inf])):
             raise not_finite(path, label)
+    blocks = {name: _with_truths_as_numbers(table) for name, table in blocks.items()}
     text = starfile.to_string(blocks, float_format="%.10g", sep=" ").partition("\n")[2]  # the first line holds the time
     write_text(path, text.replace("\ndata_", f"\n{VERSION_LINE}\n\ndata_"))
+
+
+def _with_truths_as_numbers(table: Any) -> Any:
+    """RELION reads True as 0."""
+    table = table.copy()
+    for label in [label for label in table if np.asarray(table[label]).dtype == bool]:
+        table[label] = table[label] * 1
+    return table
 
 
 def write_particle_columns(path: Path, name: str, table: Any) -> None:

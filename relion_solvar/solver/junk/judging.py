@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.volumes import inner_products
 from relion_solvar.kernels.gridding import Grid
-from relion_solvar.solver.collective import sum_over_processes
+from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.history import Fault
 from relion_solvar.solver.junk import mixture
-from relion_solvar.solver.junk.measures import Measures, measure, own_echo
+from relion_solvar.solver.junk.measures import Measures, detail_coverage, measure, own_echo
 from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
 from relion_solvar.solver.posterior import Observations
 from relion_solvar.solver.sweeps import observe
@@ -22,7 +23,7 @@ def judged(problem: Problem, model: Model, index: int, grid: Grid, observations:
     measures = measure(problem, model, grid, problem.halves[index], half, observations, echo)
     kinds = mixture.learn(measures)
     odds = kinds.junk_odds(measures)
-    odds = torch.where(has_common_molecule(observations, len(half.volumes)), odds, odds.clamp(max=-10))
+    odds = torch.where(has_common_molecule(problem, model, index), odds, odds.clamp(max=-10))
     if model.rank:  # before, a state that is unlike the others would pass for clutter
         odds = torch.maximum(odds, TUNING.junk_tails * _clutter_excess(measures, kinds))
     return replace(half, standing=standing(problem, measures, kinds, odds))
@@ -53,8 +54,14 @@ def _clutter_excess(measures: Measures, kinds: mixture.Kinds) -> Tensor:
     return measures.clutter - kinds.centre[0, mixture.CLUTTER] - reach
 
 
-def has_common_molecule(observations: list[Observations], channels: int) -> Tensor:
-    """Whether the mean stands for the particles. Among unrelated molecules it does not, and lacking it is no fault."""
-    sizes = sum(chunk.weight @ chunk.precision.diagonal(dim1=1, dim2=2)[:, :channels] for chunk in observations)
-    sizes = sum_over_processes(torch.as_tensor(sizes))
-    return sizes[0] > sizes[1:].sum()
+def has_common_molecule(problem: Problem, model: Model, index: int) -> Tensor:
+    """Whether half `index`'s mean stands for its particles. Among unrelated molecules, lacking it is no fault."""
+    sizes = inner_products(model.halves[index].volumes, detail_coverage(problem, model)).diagonal()
+    return from_writer(sizes[0] > TUNING.least_common_detail * sizes.sum())
+
+
+def readmitted_if_unrelated(problem: Problem, model: Model, index: int) -> HalfModel:
+    """Half `index`, trusting every view if its components have shown that there is no common molecule."""
+    half, keep = model.halves[index], has_common_molecule(problem, model, index)
+    trusting = replace(half, standing=Standing.trusting(half.coefficients))
+    return half.per_view(lambda judged, trusted: torch.where(keep, judged, trusted), trusting)

@@ -41,6 +41,12 @@ def outline_band(problem: Problem, band: int) -> int:
     return min(problem.shell(TUNING.outline_cycles), band // 2)
 
 
+def detail_coverage(problem: Problem, model: Model) -> Tensor:
+    """(b, b, b // 2 + 1) the halves' coverage beyond the outline's shells."""
+    detail = radius(model.box, model.noise.device) > outline_band(problem, model.band) + 0.5
+    return joint_coverage(problem, model) * detail
+
+
 def measure(
     problem: Problem, model: Model, grid: Grid, views: Views, half: HalfModel, whole: list[Observations], echo: Tensor
 ) -> Measures:
@@ -64,9 +70,8 @@ def own_echo(problem: Problem, model: Model, index: int) -> Tensor:
     halves do not share is used.
     """
     own, other = model.halves[index], model.halves[1 - index]
-    detail = radius(model.box, own.volumes.device) > outline_band(problem, model.band) + 0.5
     maps = torch.stack([own.volumes[0], own.estimate[0] - other.estimate[0]])
-    products = inner_products(maps, joint_coverage(problem, model) * detail)
+    products = inner_products(maps, detail_coverage(problem, model))
     return (products[0, 1] / products[0, 0].clamp(min=1e-30)).clamp(0, 1)
 
 

@@ -55,8 +55,10 @@ class Kinds:
 def learn(measures: Measures, sound: Kinds | None = None) -> Kinds:
     """From the views of all processes. Given `sound`, its first kind is kept, and only that kind's share is learnt."""
     start = [[1, 1, 0], [0, 0, 0], [1, 0.3, 0.3], [0.7, 0.5, 0]]  # sound; bare ice; a foreign blob; a poor match
-    centre = measures.detail.new_tensor(start)
-    kinds = Kinds(centre.new_tensor([0.85, 0.05, 0.05, 0.05]), centre, 0 * centre + 0.3**2, 0 * centre[:, 0])
+    centre = torch.tensor(start).to(measures.detail.device)
+    kinds = Kinds(
+        torch.tensor([0.85, 0.05, 0.05, 0.05]).to(centre.device), centre, 0 * centre + 0.3**2, 0 * centre[:, 0]
+    )
     for _ in range(_ROUNDS):
         kinds = _constrained(_improved(kinds, measures), sound)
     return kinds
@@ -92,5 +94,5 @@ def _constrained(kinds: Kinds, sound: Kinds | None) -> Kinds:
         )
         kinds = Kinds(kinds.share, centre, variance, slope)
     centre = kinds.centre.clone()
-    centre[1:, DETAIL] = torch.minimum(centre[1:, DETAIL], TUNING.most_junk_detail * centre[0, DETAIL])
+    centre[1:, DETAIL].clamp_(max=TUNING.most_junk_detail * centre[0, DETAIL])
     return replace(kinds, centre=centre)

@@ -142,10 +142,12 @@ def test_new_tables_as_starfile_reads_them(project):
 
 
 def test_tables_of_our_own_as_our_parser_reads_them(project):
-    write_tables(project.path, {"general": {"version": 1, "size": 1.5}, "lists": {"a": [1, 2], "b": [1e-12, 0.25]}})
+    write_tables(
+        project.path, {"general": {"version": 1, "size": 1.5}, "lists": {"a": [False, True], "b": [1e-12, 0.25]}}
+    )
     ours = star_text(project.path)
     assert ours["general"].to_dict("records") == [{"version": "1", "size": "1.5"}]
-    assert ours["lists"].to_dict("list") == {"a": ["1", "2"], "b": ["1e-12", "0.25"]}
+    assert ours["lists"].to_dict("list") == {"a": ["0", "1"], "b": ["1e-12", "0.25"]}
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, None, "two\nlines"])
