@@ -164,7 +164,8 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
         return state
     if int((from_writer(evidence(problem, model))[:rank] < TUNING.least_evidence).sum()) >= _SPARE_CANDIDATES:
         return state
-    search = (Step("pass", model.band),) * _MORE_PASSES + (Step("grow", model.band),)
+    # What the model lacks counts as noise, and hides weaker components, so the noise is measured again.
+    search = (Step("pass", model.band),) * _MORE_PASSES + (Step("noise", model.band), Step("grow", model.band))
     grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
     return replace(state, model=grown, plan=search + state.plan)
 
