@@ -32,6 +32,8 @@ def run(options: SelectOptions, job: Job) -> list[Node]:
         finished.table.write(path, rows)
         record_selection(job.directory, finished, rows)
     job.say(f"Selected {len(rows):,} of {len(finished.rows):,} particles: {path}")
+    if options.outliers == "keep" and (rejected := int(finished.fit.outlier[rows].sum())):
+        job.warn(f"{rejected:,} of them were rejected, and are in no state's maps. --outliers drop leaves them out.")
     return [Node(path, NodeKind.PARTICLES)]
 
 
