@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned, viewing_order
+from relion_solvar.optics.poses import composed, euler_from_rotations, rotations_from_euler, turned, viewing_order
 
 ANGLES = st.floats(-360, 360)
 OFFSETS = st.just(0.0) | st.builds(lambda sign, power: sign * 10**power, st.sampled_from([-1, 1]), st.floats(-12, 0))
@@ -45,3 +45,10 @@ def test_viewing_order_makes_neighbours_of_similar_planes():
     normals = rotations[order, :, 2]
     assert sorted(order) == list(range(5000))
     assert np.median(np.degrees(np.arccos(np.abs((normals[1:] * normals[:-1]).sum(1))))) < 3
+
+
+def test_turns_compose_as_scipy_has_it():
+    first, then = (Rotation.random(200, seed) for seed in (1, 2))
+    ours = composed(torch.tensor(first.as_rotvec()), torch.tensor(then.as_rotvec()))
+    np.testing.assert_allclose(ours, (then * first).as_rotvec(), atol=1e-9)
+    assert composed(torch.zeros(1, 3), torch.zeros(1, 3)).tolist() == [[0, 0, 0]]
