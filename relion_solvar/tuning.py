@@ -12,6 +12,7 @@ class Tuning:
     reference_shells: int = 6  # only so coarse a part of a reference is shared by the halves
     map_damping: float = 0.01  # of a shell's mean weight. Voxels that few images reach would amplify noise
     noise_window: float = 0.9  # radius in molecule diameters. Noise matters where the molecule is
+    exposure_classes: tuple[int, int] = (4, 3)  # ranges of dose and of tilt that each have a noise spectrum
     pooled_noise_views: int = 20  # weight of all groups' spectrum in each one's, which steadies small groups
 
     # The automatic mask

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from relion_solvar.data import budget
+from relion_solvar.data.reading import read_input
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.description import ParticleSet
-from relion_solvar.io.particles.reading import Input, read_particles
+from relion_solvar.io.particles.reading import Input
 from relion_solvar.io.particles.stacks import stack_checksums
 from relion_solvar.io.star.files import write_tables
 from relion_solvar.kernels.choice import choose_kernel
@@ -76,10 +77,10 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
 def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:
     """The main job's input, from its output. Stacks may be named from the project, or from the input's directory."""
     try:
-        given = read_particles(path)
+        given = read_input(path, 0, None, halves.max_dose, halves.max_tilts)
     except SolvarError as error:
         try:
-            given = read_particles(path, project_dir=Path(halves.input_directory))
+            given = read_input(path, 0, Path(halves.input_directory), halves.max_dose, halves.max_tilts)
         except SolvarError:
             raise error from None
     if not _is_as_fitted(given.particles, fit, halves):
@@ -93,7 +94,7 @@ def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:
             "Restore the stack, or run the main job again."
         )
     poses = halves.input_euler_degrees, halves.input_origin_angstrom
-    return replace(given, particles=replace(given.particles, euler_degrees=poses[0], origin_angstrom=poses[1]))
+    return replace(given, particles=given.particles.with_poses(*poses))
 
 
 def _is_as_fitted(particles: ParticleSet, fit: Fit, halves: Halves) -> bool:

@@ -7,7 +7,8 @@ from relion_solvar.options.follow_up import SelectOptions
 from relion_solvar.report.selection import apply_selection
 from relion_solvar.results import names
 from relion_solvar.results.finished import FinishedJob, open_job, record_selection
-from relion_solvar.results.nodes import Node, NodeKind
+from relion_solvar.results.nodes import Node
+from relion_solvar.results.particle_files import write_rows
 from relion_solvar.runner.context import Job
 
 
@@ -29,12 +30,12 @@ def run(options: SelectOptions, job: Job) -> list[Node]:
         rows = finished.rows[chosen[finished.rows]]
         if not len(rows):
             raise SolvarError(f"No particle of {options.in_parts} meets all the criteria. Widen them, or drop one.")
-        finished.table.write(path, rows)
+        nodes = write_rows(path, finished.table, rows)
         record_selection(job.directory, finished, rows)
     job.say(f"Selected {len(rows):,} of {len(finished.rows):,} particles: {path}")
     if options.outliers == "keep" and (rejected := int(finished.fit.outlier[rows].sum())):
         job.warn(f"{rejected:,} of them were rejected, and are in no state's maps. --outliers drop leaves them out.")
-    return [Node(path, NodeKind.PARTICLES)]
+    return nodes
 
 
 def _criteria(options: SelectOptions, finished: FinishedJob) -> dict[str, np.ndarray]:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from relion_solvar.fourier.disc import pixel_count, to_disc
-from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.io.particles.description import ParticleSet, image_rows
 from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.optics.ctf import GroupOptics, magnifications
+from relion_solvar.optics.tilts import TiltOptics
 from relion_solvar.solver.views import image_band
 from relion_solvar.tuning import TUNING
 
@@ -26,13 +27,16 @@ _MOST_DEVIATION = 30.0  # of an image's standard deviation over its group's; mor
 
 def group_deviations(particles: ParticleSet) -> np.ndarray:
     """(groups,) typical standard deviation of each group's images, from a sample."""
-    deviations = np.ones(len(particles.groups))
+    deviations, first_image = np.ones(len(particles.groups)), particles.first_image
     for index, rows in _by_group(particles, np.arange(len(particles))):
-        images = read_images(particles, rows[:: -(-len(rows) // _SCALE_SAMPLE)])
+        sample = image_rows(first_image, rows[:: -(-len(rows) // _SCALE_SAMPLE)])[0]
+        images = read_images(particles.images, sample[:: -(-len(sample) // _SCALE_SAMPLE)])
         spread = torch.from_numpy(images).double().std((1, 2)).numpy()
         spread = spread[np.isfinite(spread) & (spread > 0)]
         if len(spread):
             deviations[index] = np.median(spread)
+    # A particle's images share one scale, whichever groups hold their noise.
+    deviations[particles.images.group] = deviations[particles.group].repeat(np.diff(first_image))
     return deviations
 
 
@@ -49,16 +53,17 @@ def density_unit(particles: ParticleSet, deviations: np.ndarray) -> float:
 class ImageReader:
     """Reads the images that cover `band` shells of the map. Each group's are divided by its deviation.
 
-    The host only reads. Transforms and CTFs are computed on the `device`, where the data then lie.
+    Its rows are those of `particles.images`. The host only reads.
+    Transforms and CTFs are computed on the `device`, where the data then lie.
     """
 
     def __init__(
         self, particles: ParticleSet, deviations: np.ndarray, band: int, device: torch.device | None = None
     ) -> None:
-        self.particles, self.deviations, self.device = particles, deviations, device or torch.device("cpu")
+        self.particles, self.deviations, self.device = particles.images, deviations, device or torch.device("cpu")
         self.band = image_band(magnifications(particles), band)
         self.pixels = pixel_count(self.band)
-        self._optics = lru_cache(maxsize=256)(partial(GroupOptics.of, particles, band=self.band))
+        self._optics = lru_cache(maxsize=256)(partial(TiltOptics.of, self.particles, band=self.band))
 
     def read(self, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """(n, 3, p) float16 data of these rows, and (n,) whether each image is usable. The others are zero."""

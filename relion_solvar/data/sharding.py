@@ -1,12 +1,15 @@
 """Which process holds which particles, and the views that the solver gets of them."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
-from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.io.particles.description import ParticleSet, image_rows
 from relion_solvar.optics.ctf import magnifications
 from relion_solvar.optics.poses import rotations_from_euler, viewing_order
-from relion_solvar.solver.views import ImageSource, Views
+from relion_solvar.optics.tilts import TiltParticleSet
+from relion_solvar.solver.views import ImageSource, Tilts, Views
 
 
 def own_rows(particles: ParticleSet, process: int, processes: int) -> np.ndarray:
@@ -14,6 +17,18 @@ def own_rows(particles: ParticleSet, process: int, processes: int) -> np.ndarray
     order = viewing_order(rotations_from_euler(particles.euler_degrees))
     halves = (order[particles.half[order] == half] for half in (0, 1))
     return np.concatenate([np.array_split(rows, processes)[process] for rows in halves])
+
+
+def images_of(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:
+    """The rows of `particles.images` that belong to these rows."""
+    return image_rows(particles.first_image, rows)[0]
+
+
+def _tilts(particles: ParticleSet) -> Tilts | None:
+    if not isinstance(particles, TiltParticleSet):
+        return None
+    first = particles.first_image
+    return Tilts(partial(image_rows, first), int(np.diff(first).max()), particles.frame, particles.images.group)
 
 
 def make_views(
@@ -42,6 +57,7 @@ def make_views(
             rotation=torch.from_numpy(rotations[order[position]]).float().to(device),
             group=torch.from_numpy(particles.group[rows[index]]).long().to(device),
             magnification=magnifications(particles),
+            tilts=_tilts(particles),
         )
         halves.append(views)
     return halves[0], halves[1]

@@ -6,7 +6,7 @@ times RELION's matrix of the subtomogram angles, and refinement leaves it alone.
 the map, `poses.turned`, is the same turn for each image.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.tomography.description import TiltedParticles
 from relion_solvar.optics.ctf import GroupOptics
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler
+from relion_solvar.tuning import TUNING
 
 # RELION's critical dose at frequency k in 1/A is SCALE k^POWER + FLOOR, in electrons per square angstrom.
 _CRITICAL_SCALE, _CRITICAL_POWER, _CRITICAL_FLOOR = 0.245, -1.665, 2.81
@@ -99,6 +100,56 @@ def as_images(particles: TiltedParticles) -> TiltImages:
         dose=tilts.dose[tilt],
         bfactor_per_dose=tilts.bfactor_per_dose[tilt],
     )
+
+
+@dataclass(frozen=True)
+class TiltParticleSet(ParticleSet):
+    """One row for each particle, with its pose in 3D and the CTF of its first image.
+
+    `groups` repeats each optics group for each class of exposure, because noise differs by dose and by tilt.
+    """
+
+    tilted: TiltedParticles
+    tilt_images: TiltImages
+    frame: np.ndarray  # (N, 3, 3) float32 of each image
+
+    @classmethod
+    def of(cls, tilted: TiltedParticles) -> "TiltParticleSet":
+        images, first = as_images(tilted), tilted.first_image[:-1]
+        exposure = _exposure_classes(tilted)
+        groups = tuple(
+            replace(group, name=f"{group.name}, exposures {number + 1}")
+            for number in range(exposure.max() + 1)
+            for group in tilted.groups
+        )
+        images = replace(images, groups=groups, group=images.group + len(tilted.groups) * exposure)
+        own = {name: getattr(images, name) for name in ParticleSet.__dataclass_fields__}
+        own |= {name: values[first] for name, values in own.items() if isinstance(values, np.ndarray)}
+        own |= {"group": tilted.group, "euler_degrees": tilted.euler_degrees, "origin_angstrom": tilted.origin_angstrom}
+        parts = (slice(start, start + _CHUNK_IMAGES) for start in range(0, len(images), _CHUNK_IMAGES))
+        frame = np.concatenate([frames(tilted, part).astype(np.float32) for part in parts])
+        return cls(**own, tilted=tilted, tilt_images=images, frame=frame)
+
+    @property
+    def images(self) -> TiltImages:
+        return self.tilt_images
+
+    @property
+    def first_image(self) -> np.ndarray:
+        return self.tilted.first_image
+
+    def with_poses(self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray) -> "TiltParticleSet":
+        return self.of(replace(self.tilted, euler_degrees=euler_degrees, origin_angstrom=origin_angstrom))
+
+
+def _exposure_classes(particles: TiltedParticles) -> np.ndarray:
+    """(N,) from 0: images of like dose, and of like thickness of ice along the beam."""
+    tilts = particles.tilts
+    classes = np.zeros(len(particles.tilt), np.int64)
+    for values, count in zip((tilts.dose, -np.abs(tilts.rotation[:, 2, 2])), TUNING.exposure_classes, strict=True):
+        values = values[particles.tilt]
+        classes = classes * count + np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)
+    return np.unique(classes, return_inverse=True)[1]
 
 
 def extraction_mask(box: int) -> Tensor:

@@ -73,6 +73,12 @@ class Options(CommonOptions):
     highpass: float | None = option(
         None, "Ignore variability coarser than this many angstroms, as against a micelle", low=1, high=10000
     )
+    max_dose: float | None = option(
+        None, "Tomography: use only tilts with at most this earlier dose, in electrons per square angstrom", low=1e-3
+    )
+    max_tilts: int | None = option(
+        None, "Tomography: use only so many of each particle's tilts, the first taken", low=1
+    )
     box: int | None = option(
         None,
         "Working box of the solver; auto is the smaller of the input's and 128. Maps are written at the input's box",

@@ -14,6 +14,7 @@ from relion_solvar.fourier.volumes import from_spectrum, fsc, radius, resolved_s
 from relion_solvar.io.particles import labels
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.kernels.interface import Kernel
+from relion_solvar.kernels.tilts import ViewKernel
 from relion_solvar.maps.masking import automatic_mask, contrast_sign
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.main_job import Options
@@ -47,7 +48,7 @@ def starting_point(
     particles = checked.particles
     rows = own_rows(particles, job.process, job.processes)
     halves = make_views(particles, images.used, rows, checked.operators, images.feeder, device)
-    trilinear = choose_kernel("trilinear", options.kernel, device, job.warn)
+    trilinear = ViewKernel(choose_kernel("trilinear", options.kernel, device, job.warn))
     consensus = reconstruct_consensus(trilinear, halves, checked.box)
     require_finite(consensus.half_maps, "the first reconstruction")
     small = resample_map(consensus.half_maps, min(checked.box, _MASKING_BOX)).cpu().numpy()
@@ -81,13 +82,13 @@ def starting_point(
         poses_were_fitted=sees_all and checked.table.column(_REFINEMENT_LABEL) is not None,
         refine_contrast=options.refine_contrast,
         reject_junk=options.reject_junk,
-        search_poses=options.search_poses is not False,
+        search_poses=options.search_poses is not False and halves[0].tilts is None,
         highpass_shell=particles.reference.width_angstrom / options.highpass if options.highpass else 0.0,
         shortcuts=options.shortcuts,
         epochs=options.epochs,
         seed=options.seed,
     )
-    kernel = choose_kernel(options.projector, options.kernel, device, job.warn)
+    kernel = ViewKernel(choose_kernel(options.projector, options.kernel, device, job.warn))
     return StartingPoint(make_problem(kernel, halves, settings, consensus, mask, focus, checked.operators), means, sign)
 
 

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from relion_solvar.data.cache import DiskCache, MemoryCache
-from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader, group_deviations
-from relion_solvar.data.sharding import own_rows
+from relion_solvar.data.cache import DiskCache, MemoryCache, fill
+from relion_solvar.data.images import ImageReader, group_deviations
+from relion_solvar.data.sharding import images_of, own_rows
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline.preparation import CheckedInput, check_count
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import sum_over_processes
-
-_CHUNK_BYTES = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -26,8 +24,9 @@ class LoadedImages:
 
 def load_images(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> LoadedImages:
     particles, rows = checked.particles, own_rows(checked.particles, job.process, job.processes)
+    rows = images_of(particles, rows)
     deviations = group_deviations(particles)
-    reader = ImageReader(particles, deviations, checked.box // 2 - 1)
+    reader = ImageReader(particles, deviations, checked.box // 2 - 1, device)
     cache: MemoryCache | DiskCache
     if checked.plan.cache == "disk":
         cache = DiskCache(rows, reader.pixels, options.scratch_dir or job.directory)
@@ -35,16 +34,8 @@ def load_images(checked: CheckedInput, options: Options, job: Job, device: torch
     else:
         cache = MemoryCache(rows, reader.pixels, device if checked.plan.cache == "device" else torch.device("cpu"))
 
-    usable = np.zeros(len(particles), np.float32)
-    rows = rows[np.lexsort((particles.image[rows], particles.stack[rows]))]  # as they lie in the stacks
-    step = max(_CHUNK_BYTES // (BYTES_PER_PIXEL * reader.pixels), 1)
-    for start in range(0, len(rows), step):
-        part = rows[start : start + step]
-        data, usable[part] = reader.read(part)
-        cache.put(part, data)
-        job.progress((start + len(part)) / len(rows))
-
-    used = sum_over_processes(torch.from_numpy(usable)).numpy() > 0
+    usable = fill(cache, reader, rows, job.progress)
+    used = sum_over_processes(torch.from_numpy(np.add.reduceat(usable * 1.0, particles.first_image[:-1]))).numpy() > 0
     if not used.all():
         job.warn(
             f"Images that are constant, or hold NaN, infinite or extreme values: {(~used).sum():,}, the first in row "

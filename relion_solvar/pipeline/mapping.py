@@ -12,7 +12,7 @@ from torch import Tensor
 
 from relion_solvar.data import budget, cache
 from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader, density_unit, file_order
-from relion_solvar.data.sharding import make_views, own_rows
+from relion_solvar.data.sharding import images_of, make_views, own_rows
 from relion_solvar.data.streaming import Feeder, out_of_memory
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_shell
@@ -20,6 +20,7 @@ from relion_solvar.io.limits import GIB
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
+from relion_solvar.kernels.tilts import ViewKernel
 from relion_solvar.maps.back_projection import HalfParticles, MapGrid, consensus_map
 from relion_solvar.maps.state_maps import state_differences, state_residuals
 from relion_solvar.optics.symmetry import symmetry_operators
@@ -95,7 +96,7 @@ def write_half_maps(
     memory, cached = memory.agreed(), cached if least_over_processes(cached is not None) else None
     while True:
         try:
-            return _MapWriter(request, sizes, kernel, cached, memory, job, device).write()
+            return _MapWriter(request, sizes, ViewKernel(kernel), cached, memory, job, device).write()
         except torch.OutOfMemoryError as error:
             # Another program may have taken some of the card. Processes cannot repeat their sums alone.
             if job.processes > 1 or memory.working < _LEAST_MEMORY_BYTES:
@@ -182,7 +183,7 @@ class _MapWriter:
         particles, fit = request.particles, request.fit
         rows, working_band = own_rows(particles, self.job.process, self.job.processes), len(fit.mean) // 2 - 1
         if band <= working_band and self.cached is None:
-            self._make_cache(rows[request.chosen[rows]], working_band)
+            self._make_cache(images_of(particles, rows[request.chosen[rows]]), working_band)
         feeder = self.cached
         if feeder is None or band > working_band:
             feeder = Feeder(ImageReader(particles, request.halves.deviations, band, self.device), self.device, True)

@@ -106,6 +106,8 @@ def _fit(
             mask=start.problem.mask.cpu().numpy(),
             halves=half_records,
             warnings=tuple(job.warnings[known:]),
+            max_dose=options.max_dose,
+            max_tilts=options.max_tilts,
             cautions=tuple(text for text in job.warnings[known:] if text in job.cautions),
         )
         if job.is_writer:

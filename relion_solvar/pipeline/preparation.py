@@ -14,6 +14,7 @@ from relion_solvar.checks.repicks import join_repicks
 from relion_solvar.checks.symmetry import check_mask_symmetry
 from relion_solvar.checks.views import check_views
 from relion_solvar.data import budget
+from relion_solvar.data.reading import read_input
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.fourier.resampling import on_grid
@@ -21,12 +22,13 @@ from relion_solvar.io.limits import GIB
 from relion_solvar.io.maps import read_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.particles.particle_table import ParticleTable
-from relion_solvar.io.particles.reading import Input, read_particles
+from relion_solvar.io.particles.reading import Input
 from relion_solvar.io.particles.refinement import Refinement
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.latents.states import automatic_count
 from relion_solvar.optics.ctf import magnifications
 from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.main_job import Options
 from relion_solvar.results import names
 from relion_solvar.runner.context import Job
@@ -71,19 +73,22 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     _protect_inputs(options, job.directory)
     if options.sym.lower() != "auto":
         symmetry_operators(options.sym)  # a mistyped group is refused before a large file is read
-    given = as_read = read_particles(options.in_parts, seed=options.seed)
+    given = as_read = read_input(options.in_parts, options.seed, None, options.max_dose, options.max_tilts)
     particles, optics = given.particles, given.particles.reference
     for warning in given.warnings:
         job.warn(warning)
     job.say(
         f"   {_counted(len(particles), 'particle')} in {_counted(len(particles.stacks), 'stack')} and "
-        f"{_counted(len(particles.groups), 'optics group')}; box {optics.box} at {optics.pixel_size_angstrom:g} A"
+        f"{_counted(len(np.unique(particles.group)), 'optics group')}; "
+        f"box {optics.box} at {optics.pixel_size_angstrom:g} A"
     )
     check_count(options, particles.half)
     refinement = provenance.read_refinement(particles, given.table.particles, job)
     job.settled = provenance.settled_options(options, refinement, particles, given.table.particles, job)
     options = replace(options, **job.settled)
-    given = _checked_particles(given, refinement, options, job)
+    _check_options_suit(particles, options, job)
+    if not isinstance(particles, TiltParticleSet):
+        given = _checked_particles(given, refinement, options, job)
     particles, operators = given.particles, symmetry_operators(options.sym)
     if len(particles) < _FEW_PER_COMPONENT * (options.rank or 2):
         job.warn(f"{len(particles)} particles are few: expect only the strongest variability, in noisy maps.")
@@ -94,8 +99,9 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     if options.in_3dref:
         reference = on_grid(*read_map(options.in_3dref), box, optics.width_angstrom, is_mask=False)
 
-    memory = budget.Memory.of(job.memory_bytes, len(particles), device)
+    memory = budget.Memory.of(job.memory_bytes, len(particles.images), device)
     pixels = pixel_count(image_band(magnifications(particles), box // 2 - 1))
+    pixels = -(-pixels * len(particles.images) // len(particles))  # of all a particle's images
     count = -(-len(particles) // job.processes) + 1
     plan = budget.plan_solver(memory, box, options.rank, focus is not None, count, len(operators), pixels)
     checked = CheckedInput(
@@ -116,6 +122,22 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     for projector in ("trilinear", options.projector):
         choose_kernel(projector, options.kernel, device, job.warn)
     return checked
+
+
+def _check_options_suit(particles: ParticleSet, options: Options, job: Job) -> None:
+    """Refuse what is built for only one of single particles and tomography."""
+    is_tomography = isinstance(particles, TiltParticleSet)
+    unsuited = {"--max_dose": options.max_dose, "--max_tilts": options.max_tilts}
+    if is_tomography:
+        job.say(f"   Tomography: {len(particles.images) / len(particles):.3g} tilts of each particle are used")
+        unsuited = {
+            "--search_poses yes": options.search_poses,
+            "--optimiser adam": options.optimiser == "adam",
+            "--phase_flipped yes": options.phase_flipped,
+        }
+    for flag in (flag for flag, is_given in unsuited.items() if is_given):
+        kind = "tomographic" if is_tomography else "single"
+        raise SolvarError(f"{options.in_parts} holds {kind} particles, for which there is no {flag}. Leave it out.")
 
 
 def _checked_particles(given: Input, refinement: Refinement | None, options: Options, job: Job) -> Input:
@@ -147,6 +169,9 @@ def _amendments(as_read: ParticleSet, particles: ParticleSet, masks: tuple[Place
     for index, (before, group) in enumerate(zip(as_read.groups, particles.groups, strict=True)):
         if group.phase_flipped != before.phase_flipped or group.ctf_corrected:
             found.append(f"group {index} {group.phase_flipped} {group.ctf_corrected}")
+    if isinstance(particles, TiltParticleSet):  # whose input may be a mere list of other files
+        arrays = (values for values in vars(particles.images).values() if isinstance(values, np.ndarray))
+        found.append(f"tilts {[zlib.crc32(np.ascontiguousarray(values).data) for values in arrays]} {particles.groups}")
     return tuple(found)
 
 
@@ -192,7 +217,7 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
     grid = budget.plan_maps(checked.memory.less(held), *sizes, cached=held > 0)
     maps = held + budget.map_bytes(grid, states, rank, checked.box)
     peak = max(plan.working_bytes + plan.held_bytes, maps)
-    host = budget.fixed_bytes(len(particles)) + (
+    host = budget.fixed_bytes(len(particles.images)) + (
         peak if device.type == "cpu" else (plan.cache == "host") * plan.cache_bytes
     )
     on_gpu = "" if device.type == "cpu" else f", and {peak / GIB:.1f} GiB on the GPU"

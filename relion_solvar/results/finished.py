@@ -11,6 +11,8 @@ import numpy as np
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.particle_table import ParticleTable, read_table
+from relion_solvar.io.tomography.formats import is_tomography
+from relion_solvar.io.tomography.reading import read_tilt_table
 from relion_solvar.results import names, stored
 from relion_solvar.results.records import Fit, States
 
@@ -39,7 +41,7 @@ class FinishedJob:
     def table(self) -> ParticleTable:
         """The main job's run_data.star."""
         path = self.directory / names.DATA
-        table = read_table(path)
+        table = read_tilt_table(path) if is_tomography(path) else read_table(path)
         if len(table) != len(self.fit.used):
             raise SolvarError(
                 f"{path}: has {len(table)} particles, but the model beside it has {len(self.fit.used)}. "
@@ -100,7 +102,8 @@ def open_job(path: Path | str, output: Path | None = None) -> FinishedJob:
     directory = path if path.is_dir() else path.parent
     _refuse_overwriting(directory, output)
     is_selection = (directory / names.ORIGIN).is_file()
-    if path != directory and path.name != (names.SELECTED if is_selection else names.DATA):
+    particles = names.SELECTED if is_selection else names.DATA
+    if path != directory and path.name not in (particles, names.optimisation_set(particles)):
         raise SolvarError(f"{path}: no model belongs to this file. {_WANTED}")
     if not is_selection:
         return _open_main(directory)

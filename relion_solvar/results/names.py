@@ -35,14 +35,21 @@ FRAMES = "frames/frame[0-9][0-9][0-9].mrc"
 STATE_FILES = (
     "states/run_state[0-9][0-9][0-9].mrc",
     "states/run_state[0-9][0-9][0-9].star",
+    "states/run_state[0-9][0-9][0-9]_optimisation_set.star",
     "states/run_half[12]_state[0-9][0-9][0-9]_unfil.mrc",
 )
 RESULTS = (
     *(DATA, CLEANED, MODEL_STAR, LATENTS_STAR, LATENTS_CSV, CONSENSUS, VARIANCE, MASK, PDF, PAGE, STATES),
     *(CLASSES, MOVING_MASK, "run_half[12]_class001_unfil.mrc"),
     "components/component[0-9][0-9][0-9].mrc",
+    *(f"run_{kind}optimisation_set.star" for kind in ("", "data_cleaned_", "data_states_")),
     *STATE_FILES,
 )
+
+
+def optimisation_set(particles: str) -> str:
+    """The name of the set that goes with a file of tomographic particles. That of run_data.star is RELION's own."""
+    return particles.removesuffix(".star").removesuffix("_data") + "_optimisation_set.star"
 
 
 def consensus_half(half: int) -> str:

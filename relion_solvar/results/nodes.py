@@ -17,6 +17,7 @@ class NodeKind(Enum):
     """RELION 3.1's number, and the label in RELION 5 and the CCP-EM pipeliner."""
 
     PARTICLES = 3, "ParticleGroupMetadata.star.relion"
+    OPTIMISATION_SET = 3, "TomoOptimisationSet.star.relion"
     MAP = 6, "DensityMap.mrc"
     MASK = 7, "Mask3D.mrc"
     HALF_MAP = 10, "DensityMap.mrc.halfmap"

@@ -1,10 +1,12 @@
 """The STAR files of particles that a job writes: all rows, and subsets of them."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 
 from relion_solvar.io.particles.particle_table import ParticleTable
+from relion_solvar.io.tomography.tilt_table import TiltTable
 from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, States
@@ -14,19 +16,25 @@ def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: Sta
     """`refined` says that poses may have moved. If none did, as with subtracted particles, they keep their text."""
     moved = refined and bool(fit.angle_change_degrees.any() or fit.shift_change_angstrom.any())
     table = table.with_poses(fit.euler_degrees, fit.origin_angstrom, fit.used & moved)
-    table.write(directory / names.DATA)
-    table.write(directory / names.CLEANED, ~fit.outlier)
-    table.with_classes(states.labels + 1).write(directory / names.CLASSES, ~fit.outlier)
-    nodes = [Node(directory / name, NodeKind.PARTICLES) for name in (names.DATA, names.CLEANED, names.CLASSES)]
-    return nodes + write_state_particles(
-        directory, table, np.where(fit.outlier, -1, states.labels), len(states.centres)
-    )
+    nodes = write_rows(directory / names.DATA, table) + write_rows(directory / names.CLEANED, table, ~fit.outlier)
+    nodes += write_rows(directory / names.CLASSES, table.with_classes(states.labels + 1), ~fit.outlier)
+    labels = np.where(fit.outlier, -1, states.labels)
+    return nodes + write_state_particles(directory, table, labels, len(states.centres))
 
 
 def write_state_particles(directory: Path, table: ParticleTable, labels: np.ndarray, count: int) -> list[Node]:
     """The rows with each label (n,) from 0, if there are any."""
     nodes = []
     for state in np.unique(labels[(labels >= 0) & (labels < count)]):
-        nodes.append(Node(directory / names.state_particles(state + 1), NodeKind.PARTICLES))
-        table.write(nodes[-1].path, labels == state)
+        nodes += write_rows(directory / names.state_particles(state + 1), table, labels == state)
     return nodes
+
+
+def write_rows(path: Path, table: ParticleTable, rows: np.ndarray | None = None) -> list[Node]:
+    """Some or all of the particles. Tomographic ones get the optimisation set that RELION's jobs take."""
+    table.write(path, rows)
+    if not isinstance(table, TiltTable) or table.optimisation_set is None:
+        return [Node(path, NodeKind.PARTICLES)]
+    beside = path.with_name(names.optimisation_set(path.name))
+    table.optimisation_set.write(beside, os.path.relpath(path))
+    return [Node(path, NodeKind.PARTICLES), Node(beside, NodeKind.OPTIMISATION_SET)]

@@ -48,7 +48,7 @@ class Fit:
     latent_covariance: np.ndarray  # (n, r, r) posterior covariances, under a unit normal prior
     contrast: np.ndarray  # (n,)
     euler_degrees: np.ndarray  # (n, 3) refined
-    origin_angstrom: np.ndarray  # (n, 2) refined
+    origin_angstrom: np.ndarray  # (n, 2) refined; in tomography (n, 3), as are the other origins and shifts
     angle_change_degrees: np.ndarray  # (n,) from the input
     shift_change_angstrom: np.ndarray  # (n,) from the input
     outlier_score: np.ndarray  # (n,) logarithm of the odds of junk; in format 1, robust standard deviations
@@ -108,3 +108,5 @@ class Halves:
     halves: tuple[HalfRecord, HalfRecord]
     warnings: tuple[str, ...]  # given while fitting
     cautions: tuple[str, ...] = ()  # those of them that bear on the verdict
+    max_dose: float | None = None  # this and the next chose the tilts of tomographic particles
+    max_tilts: int | None = None

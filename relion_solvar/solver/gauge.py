@@ -12,7 +12,7 @@ from torch import Tensor
 from relion_solvar.fourier.volumes import from_spectrum, inner_products, mixed, radius, rigid_modes, spectrum
 from relion_solvar.optics.poses import composed, turned
 from relion_solvar.solver.model import HalfModel
-from relion_solvar.solver.posterior import POSE_SHIFT, POSE_TURN, Posterior, matrix_power
+from relion_solvar.solver.posterior import POSE_TURN, Posterior, matrix_power, pose_shift
 from relion_solvar.solver.views import Poses, Views
 from relion_solvar.tuning import TUNING
 
@@ -30,12 +30,11 @@ def drift_sums(posterior: Posterior, rotation: Tensor, channels: int) -> Tensor:
     sums = torch.cat([prior_factor[:1] @ sums, sums[1:channels], prior_factor[channels:] @ sums])
     if len(prior_factor) == channels:
         return sums
-    # An image shows two of the three dimensions of a move.
-    move = (
-        1.5
-        * (rotation[:, :, :2] @ prior_factor[POSE_SHIFT, POSE_SHIFT]).transpose(0, 1).flatten(1)
-        @ moments[:, POSE_SHIFT].flatten(0, 1)
-    )
+    # One image shows two of the three dimensions of a move.
+    shift = pose_shift(channels)
+    dimensions = len(prior_factor[shift])
+    in_map = rotation[:, :, :dimensions] @ prior_factor[shift, shift]
+    move = 3 / dimensions * in_map.transpose(0, 1).flatten(1) @ moments[:, shift].flatten(0, 1)
     return torch.cat([sums[:channels], move, sums[POSE_TURN]])
 
 
@@ -54,7 +53,7 @@ def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
     if len(drift) == channels:
         return half
     moved = design @ drift[channels:].T
-    shift = (moved[:, :3, None] * turned(views.rotation, half.anchor.turn)[:, :, :2]).sum(1)
+    shift = (moved[:, :3, None] * turned(views.rotation, half.anchor.turn)[:, :, : views.shift_dimensions]).sum(1)
     poses = Poses(half.poses.shift - shift, composed(half.poses.turn, -moved[:, 3:]))
     modes = mixed(rigid_modes(half.volumes[0]), drift[channels:])
     return replace(half, volumes=half.volumes + modes, estimate=half.estimate + modes, poses=poses)

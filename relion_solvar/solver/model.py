@@ -84,7 +84,7 @@ class Prior:
 
     group_scale: Tensor  # (groups,) expected contrast
     contrast: Tensor  # (1, 1) standard deviation; 0 where contrast is not refined
-    shift: Tensor  # (2, 2) factor of the covariance of the input's errors, in box widths
+    shift: Tensor  # (d, d) factor of the covariance of the input's errors, in box widths
     turn: Tensor  # (3, 3) the same in radians
 
 

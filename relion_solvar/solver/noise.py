@@ -22,7 +22,7 @@ _CHUNK = 256
 def noise_sample(views: Views) -> np.ndarray:
     """Indices of the views that the spectrum is measured on."""
     wanted = min(_VIEWS_PER_GROUP * len(views.magnification), max(_MOST_VIEWS, 50 * len(views.magnification)))
-    return views.every(max(views.count // wanted, 1))
+    return views.every(max(views.count * (views.tilts.most if views.tilts else 1) // wanted, 1))
 
 
 def round_window(box: int, radius: float, device: torch.device) -> Tensor:

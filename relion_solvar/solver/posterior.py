@@ -1,8 +1,8 @@
 """Each particle's contrast, latents and pose, given its Gram matrix.
 
 About the current pose, an image is linear in v *variables*: the c coefficients of the volumes and, when
-poses are refined, a step in the shift (2) and the turn (3). Their prior is Gaussian, so the posterior is
-too, and every gradient can marginalise over all of them.
+poses are refined, a step in the shift (2, or 3 in tomography) and the turn (3). Their prior is Gaussian, so
+the posterior is too, and every gradient can marginalise over all of them.
 """
 
 from dataclasses import dataclass, replace
@@ -15,8 +15,11 @@ from relion_solvar.solver.model import HalfModel, Prior
 from relion_solvar.solver.views import Poses
 from relion_solvar.tuning import TUNING
 
-# Where the pose lies among the variables, after the contrast and the latents.
-POSE_SHIFT, POSE_TURN = slice(-5, -3), slice(-3, None)
+POSE_TURN = slice(-3, None)  # among the variables: the contrast, the latents, the shift and the turn
+
+
+def pose_shift(channels: int) -> slice:
+    return slice(channels, -3)
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def reweighted(observations: list[Observations], half: HalfModel) -> list[Observ
 
 
 def _pose_scale(half: HalfModel) -> Tensor:
-    """(n, 5) 1, or what widens a relocated view's prior: however good the input's poses are, its own is a guess."""
+    """(n, d + 3) 1, or what widens a relocated view's prior: however good the input's poses are, its own is a guess."""
     pairs = (half.prior.shift, TUNING.placed_shift_sd), (half.prior.turn, TUNING.placed_turn_sd)
     wider = [(sd / factor.norm(dim=1).clamp(min=1e-9)).clamp(min=1) for factor, sd in pairs]
     return torch.where(half.relocated[:, None], torch.cat(wider), 1.0)
@@ -132,7 +135,9 @@ def with_factor(prior: Prior, prior_factor: Tensor, channels: int) -> Prior:
     if len(prior_factor) == channels:
         return prior
     return replace(
-        prior, shift=prior_factor[POSE_SHIFT, POSE_SHIFT].clone(), turn=prior_factor[POSE_TURN, POSE_TURN].clone()
+        prior,
+        shift=prior_factor[pose_shift(channels), pose_shift(channels)].clone(),
+        turn=prior_factor[POSE_TURN, POSE_TURN].clone(),
     )
 
 
@@ -153,5 +158,5 @@ def stepped(half: HalfModel, mean: Tensor) -> HalfModel:
     """The half with the coefficients and poses of the posterior means (n, v)."""
     channels, poses = half.coefficients.shape[1], half.poses
     if mean.shape[1] > channels:
-        poses = Poses(poses.shift + mean[:, POSE_SHIFT], composed(poses.turn, mean[:, POSE_TURN]))
+        poses = Poses(poses.shift + mean[:, pose_shift(channels)], composed(poses.turn, mean[:, POSE_TURN]))
     return replace(half, coefficients=mean[:, :channels].contiguous(), poses=poses)

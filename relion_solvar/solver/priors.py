@@ -7,7 +7,7 @@ from torch import Tensor
 
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.model import SolverSettings, blocks
-from relion_solvar.solver.posterior import POSE_SHIFT, POSE_TURN, Observations, Posterior, matrix_power
+from relion_solvar.solver.posterior import POSE_TURN, Observations, Posterior, matrix_power, pose_shift
 from relion_solvar.tuning import TUNING
 
 
@@ -24,7 +24,7 @@ def improve_prior_factor(
     for a large one.
     """
     channels = 1 + sum(ranks)
-    nuisances = [slice(0, 1)] * settings.refine_contrast + [POSE_SHIFT, POSE_TURN] * (len(factor) > channels)
+    nuisances = [slice(0, 1)] * settings.refine_contrast + [pose_shift(channels), POSE_TURN] * (len(factor) > channels)
     widening = factor.new_ones(len(factor))
     widening[channels:].fill_(TUNING.fitted_widening if settings.poses_were_fitted else 1)
     factor = factor / widening
@@ -38,7 +38,7 @@ def improve_prior_factor(
     for chunk in observations:
         posterior = Posterior.of(chunk, factor)
         for block, _ in parts:
-            weight = (chunk.pose_weight if block in (POSE_SHIFT, POSE_TURN) else chunk.weight)[:, None]
+            weight = (chunk.pose_weight if block in (pose_shift(channels), POSE_TURN) else chunk.weight)[:, None]
             mean = posterior.unit_mean[:, block]
             measured = torch.eye(mean.shape[1], device=factor.device) - posterior.unit_covariance[:, block, block]
             weighted = measured * weight[..., None]

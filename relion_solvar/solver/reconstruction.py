@@ -72,7 +72,8 @@ def image_power(kernel: Kernel, halves: tuple[Views, Views], band: int) -> Tenso
     meter, nothing = NoiseMeter(len(magnification), last, device), kernel.zeros(1, 8, device)
     for whole in halves:
         views = whole.select(noise_sample(whole))
-        for _, batch in views.batches(views.input_poses(), views.weighting(power, band)):
+        for _, of_views in views.batches(views.input_poses(), views.weighting(power, band)):
+            batch = of_views.images
             mix = torch.eye(3, device=device)[1 + IMAGE].expand(len(batch), -1).contiguous()
             meter.add(kernel.combine(nothing, batch, mix), batch, torch.ones_like(mix[:, 0]))
     power = meter.corrected(power)

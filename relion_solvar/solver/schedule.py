@@ -134,7 +134,7 @@ def _settle(problem: Problem, state: SolverState) -> SolverState:
 def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) -> SolverState:
     priors = [half.prior for half in model.halves]
     turn = sum(prior.turn.square().sum() for prior in priors) / 6
-    shift = sum(prior.shift.square().sum() for prior in priors) / 4
+    shift = sum(prior.shift.square().sum() / len(prior.shift) for prior in priors) / 2
     views = sum(views.count for views in problem.halves)
     trusted = sum_over_processes(torch.cat([half.standing.weight for half in model.halves]).sum()).clamp(min=1)
     errors = math.degrees(math.sqrt(turn)), math.sqrt(shift)

@@ -83,7 +83,9 @@ def first_model(problem: Problem, means: Tensor) -> Model:
     prior = Prior(
         group_scale=means.new_ones(len(problem.base_noise)),
         contrast=one * TUNING.first_contrast_sd * settings.refine_contrast,
-        shift=torch.eye(2, device=means.device) * TUNING.first_shift_sd * settings.refine_poses,
+        shift=torch.eye(problem.halves[0].shift_dimensions, device=means.device)
+        * TUNING.first_shift_sd
+        * settings.refine_poses,
         turn=torch.eye(3, device=means.device) * TUNING.first_turn_sd * settings.refine_poses,
     )
 

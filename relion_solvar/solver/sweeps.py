@@ -21,7 +21,7 @@ def observe(problem: Problem, grid: Grid, views: Views, half: HalfModel, weighti
     for part, batch in views.batches(half.poses, weighting):
         rows = half.part(part)
         gram = problem.kernel.gram(grid, batch, rows.coefficients if problem.settings.refine_poses else None)
-        observations.append(Observations.of(gram, batch.group, rows))
+        observations.append(Observations.of(gram, batch.view_group, rows))
     return observations
 
 
@@ -58,10 +58,10 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
         for part, batch in views.batches(half.poses, views.weighting(model.noise, model.band)):
             rows = half.part(part)
             tangent = rows.coefficients if problem.settings.refine_poses else None
-            observations = Observations.of(kernel.gram(grid, batch, tangent), batch.group, rows)
+            observations = Observations.of(kernel.gram(grid, batch, tangent), batch.view_group, rows)
             prior_factor = prior_factor_for(half, [observations])
             draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)
             normal = draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
             mix = residual_mix(Posterior.of(observations, prior_factor).drawn(normal), channels)
-            meter.add(kernel.combine(grid, batch, mix, tangent), batch, observations.weight)
+            meter.add(kernel.combine(grid, batch, mix, tangent), batch.images, batch.per_image(observations.weight))
     return torch.maximum(meter.corrected(model.noise), problem.least_noise)

@@ -1,9 +1,10 @@
 """The particles of one half, as the solver sees them.
 
-A *view* is an image with a pose. Without symmetry there is one per particle; with it, one per copy.
+A *view* is a particle with a pose: without symmetry there is one per particle, and with it one per copy. A single
+particle has one image, and a tomographic one has one for each tilt.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -12,8 +13,8 @@ import torch
 from torch import Tensor
 
 from relion_solvar.fourier.disc import disc_pixels
-from relion_solvar.kernels.interface import Batch
-from relion_solvar.optics.poses import turned
+from relion_solvar.kernels.tilts import ViewBatch
+from relion_solvar.optics.poses import turned, viewing_order
 from relion_solvar.solver.collective import gather_rows
 
 
@@ -24,14 +25,14 @@ class ImageSource(Protocol):
         """How many views to ask for at once."""
 
     def stream(self, batches: Sequence[np.ndarray], pixels: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each array of particle numbers: `Batch.data` and `Batch.rows`, on the solver's device."""
+        """For each array of image numbers: `Batch.data` and `Batch.rows`, on the solver's device."""
 
 
 @dataclass(frozen=True)
 class Poses:
     """Changes from the input's poses."""
 
-    shift: Tensor  # (n, 2) in box widths
+    shift: Tensor  # (n, d) in box widths: in the image, or in tomography in the subtomogram
     turn: Tensor  # (n, 3) rotation vector in radians, in the map's frame
 
 
@@ -41,6 +42,16 @@ class Weighting:
 
     pixels: Tensor  # (2, p)
     gain: Tensor  # (groups, p)
+
+
+@dataclass(frozen=True)
+class Tilts:
+    """The N images of all particles of a tomographic input."""
+
+    images_of: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows of the input to their images and owners
+    most: int  # images of one particle
+    frame: np.ndarray  # (N, 3, 3) takes a vector in the subtomogram to the image's frame
+    group: np.ndarray  # (N,) whose noise it has
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,7 @@ class Views:
     rotation: Tensor  # (n, 3, 3) from the input
     group: Tensor  # (n,) int64
     magnification: np.ndarray  # (groups, 2, 2) from a group's Fourier pixels to the map's shells
+    tilts: Tilts | None = None
 
     def __len__(self) -> int:
         return len(self.particle)
@@ -62,6 +74,10 @@ class Views:
     @property
     def device(self) -> torch.device:
         return self.rotation.device
+
+    @property
+    def shift_dimensions(self) -> int:
+        return 2 if self.tilts is None else 3
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """An array on the views' device, as float32 if it is real."""
@@ -94,7 +110,9 @@ class Views:
         return np.flatnonzero(self.position % stride == 0)
 
     def input_poses(self) -> Poses:
-        return Poses(self.rotation.new_zeros((len(self), 2)), self.rotation.new_zeros((len(self), 3)))
+        return Poses(
+            self.rotation.new_zeros((len(self), self.shift_dimensions)), self.rotation.new_zeros((len(self), 3))
+        )
 
     def weighting(self, noise: Tensor, band: int, first_shell: int = 1) -> Weighting:
         """Whitening by `noise` (groups, shells), for the map's shells `first_shell` to `band`.
@@ -108,18 +126,34 @@ class Views:
         variance = noise.index_select(1, self.tensor(shell.clip(max=noise.shape[1] - 1)))
         return Weighting(self.tensor(pixels.astype(float)), inside * (2 / variance).sqrt())
 
-    def batches(self, poses: Poses, weighting: Weighting) -> Iterator[tuple[slice, Batch]]:
+    def batches(self, poses: Poses, weighting: Weighting) -> Iterator[tuple[slice, ViewBatch]]:
         """One sweep over the views. Yields an empty batch if there are none."""
-        pixels = weighting.pixels.shape[1]
-        size = self.images.batch_size(pixels)
+        pixels, magnification = weighting.pixels.shape[1], self.tensor(self.magnification)
+        size = max(self.images.batch_size(pixels) // (self.tilts.most if self.tilts else 1), 1)
         parts = [slice(start, start + size) for start in range(0, max(len(self), 1), size)]
-        plane = turned(self.rotation, poses.turn)[:, :, :2] @ self.tensor(self.magnification).index_select(
-            0, self.group
-        )
-        stream = self.images.stream([self.particle[part] for part in parts], pixels)
-        for part, (data, rows) in zip(parts, stream, strict=True):
-            shift = poses.shift[part].contiguous()
-            yield part, Batch(data, rows, plane[part], shift, self.group[part], weighting.gain, weighting.pixels)
+        rotation = turned(self.rotation, poses.turn)
+        images, owners = zip(*map(self._images_of, parts), strict=True)
+        for part, image, owner, (data, rows) in zip(
+            parts, images, owners, self.images.stream(images, pixels), strict=True
+        ):
+            plane, shift, group = rotation[part, :, :2], poses.shift[part].contiguous(), self.group[part]
+            view = to_image = None
+            if self.tilts:
+                view, to_image = self.tensor(owner), self.tensor(self.tilts.frame[image, :2])
+                plane = rotation[part].index_select(0, view) @ to_image.mT
+                shift = (to_image * shift.index_select(0, view)[:, None]).sum(2)
+                group = self.tensor(self.tilts.group[image])
+            plane = plane @ magnification.index_select(0, group)
+            fields = data, rows, plane, shift, group, weighting.gain, weighting.pixels
+            yield part, ViewBatch(*fields, self.group[part], view, to_image)
+
+    def _images_of(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The images of these views in order of viewing direction, and which of the views has each."""
+        if self.tilts is None:
+            return self.particle[part], np.arange(len(self.particle[part]))
+        images, owner = self.tilts.images_of(self.particle[part])
+        order = viewing_order(self.rotation[part].cpu().numpy()[owner] @ self.tilts.frame[images].transpose(0, 2, 1))
+        return images[order], owner[order]
 
 
 def image_band(magnification: np.ndarray, band: int) -> int:

@@ -1,6 +1,6 @@
 """The validated description of a particle set: all that later stages know about the input."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +51,7 @@ class ParticleSet:
     stack: np.ndarray  # (n,) index into `stacks`
     image: np.ndarray  # (n,) index within the stack, from 0
     euler_degrees: np.ndarray  # (n, 3) rot, tilt, psi
-    origin_angstrom: np.ndarray  # (n, 2) x, y
+    origin_angstrom: np.ndarray  # (n, 2) x, y; in tomography (n, 3)
     defocus_angstrom: np.ndarray  # (n, 2) U, V
     defocus_angle_degrees: np.ndarray  # (n,)
     phase_shift_degrees: np.ndarray  # (n,)
@@ -63,6 +63,26 @@ class ParticleSet:
         return len(self.group)
 
     @property
+    def images(self) -> "ParticleSet":
+        """With a row for each image. A single particle is one image; tomography's have many."""
+        return self
+
+    @property
+    def first_image(self) -> np.ndarray:
+        """(n + 1,) such that particle i has the rows of `images` from `first_image[i]` up to `first_image[i + 1]`."""
+        return np.arange(len(self) + 1)
+
+    def with_poses(self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray) -> "ParticleSet":
+        return replace(self, euler_degrees=euler_degrees, origin_angstrom=origin_angstrom)
+
+    @property
     def reference(self) -> OpticsGroup:
         """The group with the most particles. Output maps have its box and pixel size."""
         return self.groups[int(np.bincount(self.group).argmax())]
+
+
+def image_rows(first_image: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The images (m,) of the particles in `rows`, in order, and the place (m,) in `rows` of each one's particle."""
+    counts = first_image[rows + 1] - first_image[rows]
+    owner = np.repeat(np.arange(len(rows)), counts)
+    return np.arange(len(owner)) + (first_image[rows] - (np.cumsum(counts) - counts))[owner], owner

@@ -58,10 +58,15 @@ def check_kind(tables: Sequence[Table], particles: Table, optics: Table | None) 
     _refuse_missing_columns(particles, optics)
 
 
+HOW_TO_EXTRACT = (
+    "Run RELION 5's Extract subtomos job with 'Write output as 2D stacks' (relion_tomo_subtomo --stack2d), "
+    "refine those particles, and give the refinement's run_optimisation_set.star."
+)
+
+
 def tomography_error(table: Table, sign: str) -> SolvarError:
     return SolvarError(
-        f"{table.path}: holds tomography data ({sign}), which is not supported. "
-        "Give single-particle data: one 2D image for each particle."
+        f"{table.path}: holds tomography data ({sign}) in a form that is not supported. {HOW_TO_EXTRACT}"
     )
 
 

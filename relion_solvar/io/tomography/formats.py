@@ -9,14 +9,10 @@ import numpy as np
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles import labels as particle_labels
+from relion_solvar.io.particles.dialects import HOW_TO_EXTRACT
 from relion_solvar.io.particles.particle_table import ParticleTable
 from relion_solvar.io.star.table import Table
 from relion_solvar.io.tomography import labels
-
-HOW_TO_EXTRACT = (
-    "Run RELION 5's Extract subtomos job with 'Write output as 2D stacks' (relion_tomo_subtomo --stack2d), "
-    "refine those particles, and give the refinement's run_optimisation_set.star."
-)
 
 _OPENING_BYTES = 1 << 22
 _SIGNS = (labels.SERIES_NAME, labels.PARTICLE_NAME, labels.PARTICLES_FILE, labels.SERIES_PIXEL_SIZE)

@@ -90,6 +90,12 @@ def read_tilted_particles(
     return TiltInput(particles, cast(TiltTable, table.with_halves(half)), optimisation_set, tuple(warnings))
 
 
+def read_tilt_table(path: Path) -> TiltTable:
+    """A particle file as text, with the optimisation set beside it. Its values and its stacks are not checked."""
+    tables = parse_star(path)
+    return TiltTable(tables, formats.find_particles(tables), find_beside(path, None)[0])
+
+
 def _centres(rows: Table, series: Series) -> np.ndarray:
     """(n, 3) in angstroms from the tomogram's centre."""
     if all(label in rows for label in labels.CENTRE_ANGSTROM):

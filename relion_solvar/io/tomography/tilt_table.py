@@ -8,6 +8,7 @@ from relion_solvar.io.particles import labels as particle_labels
 from relion_solvar.io.particles.particle_table import ParticleTable
 from relion_solvar.io.text_columns import format_numbers
 from relion_solvar.io.tomography import labels
+from relion_solvar.io.tomography.optimisation_set import OptimisationSet
 
 _POSE_LABELS = (*particle_labels.ANGLES, *labels.ORIGIN_ANGSTROM)
 
@@ -15,6 +16,8 @@ _POSE_LABELS = (*particle_labels.ANGLES, *labels.ORIGIN_ANGSTROM)
 @dataclass(frozen=True)
 class TiltTable(ParticleTable):
     """Origins have three coordinates. Subtomogram angles and coordinates are never changed."""
+
+    optimisation_set: OptimisationSet | None = None  # that names its tilt series
 
     def euler_degrees(self) -> np.ndarray:
         """(n, 3) rot, tilt, psi; 0 where a column is absent."""

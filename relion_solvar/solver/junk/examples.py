@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from relion_solvar.fourier.disc import from_disc
-from relion_solvar.solver.collective import sum_over_processes
+from relion_solvar.solver.collective import sum_over_processes, to_array
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.views import image_band
 from relion_solvar.tuning import TUNING
@@ -26,9 +26,13 @@ def pictures(problem: Problem, model: Model, rows: np.ndarray) -> Tensor:
         poses = half.select(whole.tensor(index)).poses
         for part, batch in views.batches(poses, views.weighting(model.noise, band)) if len(index) else ():
             units = torch.eye(3, device=device)[:, None].expand(-1, len(batch), -1).contiguous()
-            mean, image, transfer = (problem.kernel.combine(grid, batch, unit) for unit in units)
+            mean, image, transfer = (problem.kernel.combine(grid, batch.images, unit) for unit in units)
             shell = batch.pixels.norm(dim=0)
             weight = transfer.real.sign() * torch.exp(-2 * (shell / last) ** 2)
             both = torch.stack([from_disc(values * weight, last, box) for values in (image, mean)], 1)
-            made.index_copy_(0, views.tensor(slot[part]), both)
+            # Of a particle's tilts, the one with the most signal is shown.
+            signal, owner = to_array(mean.abs().square().sum(1)), np.arange(len(batch.view_group))
+            order = np.argsort(-signal, kind="stable")
+            best = order[np.unique(to_array(batch.per_image(views.tensor(owner)))[order], return_index=True)[1]]
+            made.index_copy_(0, views.tensor(slot[part]), both.index_select(0, views.tensor(best)))
     return sum_over_processes(made)

@@ -94,11 +94,15 @@ def _clutter(problem: Problem, model: Model, grid: Grid, views: Views, half: Hal
     weighting, last = views.weighting(model.noise, band), image_band(views.magnification, band)
     window = round_window(2 * (last + 3), TUNING.clutter_window * problem.diameter, views.device).square()
     unit = 4 * (weighting.gain > 0).sum(1) * window.mean()
-    powers = [mix.new_zeros(0)]
+    ratios = []
     for part, batch in views.batches(half.poses, weighting):
-        for start in range(0, len(batch), _CHUNK):
-            some = slice(start, start + _CHUNK)
-            tangent = half.coefficients[part][some] if problem.settings.refine_poses else None
-            residuals = problem.kernel.combine(grid, batch.part(some), mix[part][some].contiguous(), tangent)
+        weights, tangent = batch.image_mix(
+            mix[part], half.coefficients[part] if problem.settings.refine_poses else None
+        )
+        powers = [mix.new_zeros(0)]
+        for some in (slice(start, start + _CHUNK) for start in range(0, len(batch), _CHUNK)):
+            along = None if tangent is None else tangent[some]
+            residuals = problem.kernel.combine(grid, batch.images.part(some), weights[some].contiguous(), along)
             powers.append(from_disc(residuals, last, len(window)).square().flatten(1) @ window.flatten())
-    return (torch.cat(powers) / unit.index_select(0, views.group)).clamp(min=1e-6).log()
+        ratios.append(batch.per_view(torch.cat(powers)) / batch.per_view(unit.index_select(0, batch.group)))
+    return torch.cat(ratios).clamp(min=1e-6).log()

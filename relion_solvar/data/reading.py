@@ -1,0 +1,25 @@
+"""Either kind of input, single particles or tomography, as one description."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from relion_solvar.io.particles.reading import Input, read_particles
+from relion_solvar.io.tomography.formats import is_tomography
+from relion_solvar.io.tomography.reading import read_tilted_particles
+from relion_solvar.optics.tilts import TiltParticleSet
+
+
+def read_input(
+    path: Path,
+    seed: int = 0,
+    project_dir: Path | None = None,
+    max_dose: float | None = None,
+    max_tilts: int | None = None,
+) -> Input:
+    """See `read_particles`. Of tomographic particles, only the least damaged tilts within the limits are used."""
+    if not is_tomography(path):
+        return read_particles(path, seed=seed, project_dir=project_dir)
+    given = read_tilted_particles(path, seed=seed, project_dir=project_dir)
+    particles = TiltParticleSet.of(given.particles.least_damaged(max_dose or math.inf, max_tilts))
+    return Input(particles, replace(given.table, optimisation_set=given.optimisation_set), given.warnings)
