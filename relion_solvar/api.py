@@ -63,6 +63,12 @@ class Result:
         rows = self._job.rows
         return pd.DataFrame({label: column(label)[rows] for label in table.columns}, index=rows)
 
+    def states(self) -> "pd.DataFrame":
+        """The main job's table of states in run_model.star, indexed by their numbers from 1."""
+        from relion_solvar.results.tables import main_state_table
+
+        return main_state_table(self._job.fit, self._job.states).set_index("solvarState")
+
     def map_at(self, latent: Sequence[float] | np.ndarray) -> np.ndarray:
         """The mean plus `latent[j]` times component j: (box, box, box) float32 [z, y, x], on the input's grid.
 

@@ -92,7 +92,11 @@ class SolvarJob(PipelinerJob):
             self._add(names.state_particles(state), NodeKind.PARTICLES)
         for component in takewhile(exists, map(names.component, count(1))):
             self._add(component, NodeKind.MAP)
-        for name, kind in ((names.VARIANCE, NodeKind.MAP), (names.CLEANED, NodeKind.PARTICLES)):
+        for name, kind in (
+            (names.VARIANCE, NodeKind.MAP),
+            (names.CLEANED, NodeKind.PARTICLES),
+            (names.MOVING_MASK, NodeKind.MASK),
+        ):
             if exists(name):
                 self._add(name, kind)
 

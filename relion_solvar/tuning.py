@@ -79,14 +79,39 @@ class Tuning:
     placed_shift_sd: float = 0.01  # box widths, likewise
 
     # States and their maps
-    class_axes: int = 10  # latents in which classes are sought. Weaker ones add mostly noise
+    class_axes: int = 50  # latents in which classes are sought, the best measured. The cost grows as their cube
+    most_pieces: int = 256  # of a mixture, which finds up to about half as many classes
     most_automatic_states: int = 20  # of a continuum: as many maps as a user will look at
-    resolved_sigmas: float = 2.5  # standard deviations within which two pieces of a mixture make one peak
-    least_class_share: float = 0.003  # of the particles. A smaller piece cannot be judged
-    bridge_density: float = 0.75  # that a gap must refute, relative to that of an even continuum
-    gap_evidence: float = 4.0  # log-likelihood by which it must do so
-    gap_evidence_per_particle: float = 0.02  # or any shallow dip would be a gap, given enough particles
-    thin_link: float = 0.2  # a piece this much smaller than the groups on both sides does not join them
+    resolved_sigmas: float = 2.2  # standard deviations within which two pieces of a mixture make one peak
+    piece_cost: float = 1.5  # log-likelihood that a piece must gain for each axis. Splitting noise gains up to 1
+    least_class_share: float = 0.003  # of the particles. A smaller piece is more often a stray tail than a class
+    least_class_particles: int = 10  # fewer cannot show a gap
+    close_sigmas: float = 2.7  # standard deviations within which a gap needs evidence of its own
+    gap_width: float = 0.4  # of the distance between two pieces, which a gap must leave empty
+    bridge_bump: float = 0.5  # particles in a peak over those in the bridge to it: a continuum need not be even
+    bridge_midpoint: float = 0.5  # of the smaller piece: what lies half-way in a bridge. An even continuum has 0.67
+    gap_chance: float = 1.0  # log-likelihood that a gap gains because the pieces were fitted to the same particles
+    gap_evidence: float = 3.0  # log of the odds by which the particles must favour some gap over none
+    valley_depth: float = 0.27  # of the lower peak's density: a gap, if not empty. An even swing's ends reach 0.4
+    valley_share: float = 0.2  # of two classes' particles. With more in the valley, it is the main part of a motion
+    divided_class: float = 0.25  # of the resolved variance. A class with more inside it gets several states
+    free_direction: float = 0.45  # of the noise's variance: what a prior leaves of it along a degree of freedom
+    probing_variance: tuple[float, float] = (0.05, 0.6)  # of a latent's: the least and most of that noise
+    wide_variance: float = 0.25  # of a latent's: a spread this wide everywhere is no error of the stated noise
+    branch_steps: float = 1.6  # steps of a row of pieces. A piece further from the row is on another branch
+    branch_share: float = 0.05  # of the particles. With more on other branches, a continuum is not one line
+    long_row: int = 6  # pieces. The ends of so long a row are seldom neighbours by chance
+    usual_step: float = 1.5  # median steps of such a row. A step no longer closes it unless it shows a gap
+    longest_step: float = 2.2  # median steps of a row of pieces: a longer one may be a real gap
+    smooth_turn: float = 0.3  # cosine between a motion's steps. The steps of an assembly are at right angles
+    class_sd: float = 3.0  # prior on a class's log share: so wide that only the particles decide
+    patch_sd: float = 0.3  # the same for a patch of a continuum, about the fitted share: overlap can hide the rest
+    stretch_sd: float = 0.15  # the same for a stretch of a curve, whose place is known
+    view_preference_sd: float = 0.7  # of a class's log share between groups of views: a factor of two is usual
+    moving_blur: float = 0.016  # box widths. Joins the lobes of a motion into one region
+    moving_level: float = 0.2  # of the largest standard deviation of density. The components' noise stays below
+    moving_edge: float = 0.05  # box widths. A sharp edge would correlate the halves
+    difference_noise: float = 0.1  # of the consensus's noise power: about what the filter leaves at its cutoff
     kernel_support: float = 1.5  # particles under a state's kernel over those in the state: its edge is faint
     noise_calibration: float = 0.05  # excess power that the noise estimate's own error could explain
 

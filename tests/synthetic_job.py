@@ -72,7 +72,9 @@ def make_results(count=600, rank=3, states=4, **changes):
     umap = np.pad(latents[:, :2], ((0, 0), (0, 2 - min(rank, 2))))
     made = len(found.centres)
     quality = _falling(made, BOX), np.linspace(9, 11, made), _falling(1, BOX)[0], 8.5
-    return replace(fit, **changes), States(found.centres, found.labels, found.distinct, umap, *quality)
+    kinds = found.classes, found.continua, found.population, found.population_error
+    moving = 0.8 * _falling(made, BOX), np.linspace(12, 16, made)
+    return replace(fit, **changes), States(found.centres, found.labels, found.distinct, umap, *quality, *kinds, *moving)
 
 
 def image_names(count):

@@ -9,13 +9,17 @@ def standardise(points):
     return np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0] * np.sqrt(len(points))
 
 
-def observe(true, variances, rng):
-    """Posterior means and covariances for `true` (n, r). The precision varies between particles, as with the view."""
+def observe(true, variances, rng, excess=1.0, information=1.0):
+    """Posterior means and covariances for `true` (n, r). The precision varies between particles, as with the view.
+
+    The noise's variance is `excess` times what the covariances say. `information` (n,) scales a particle's precision.
+    """
     count, rank = true.shape
-    views = rng.normal(size=(count, rank, 12)) / np.sqrt(12)
+    pixels = max(12, rank + 4)
+    views = rng.normal(size=(count, rank, pixels)) * np.sqrt(np.reshape(information, (-1, 1, 1)) / pixels)
     factor = np.sqrt(1 / np.asarray(variances) - 1)[:, None] * views
     precision = factor @ factor.transpose(0, 2, 1)
-    linear = precision @ true[..., None] + factor @ rng.normal(size=(count, 12, 1))
+    linear = precision @ true[..., None] + np.sqrt(excess) * factor @ rng.normal(size=(count, pixels, 1))
     covariance = np.linalg.inv(precision + np.eye(rank))
     return (covariance @ linear)[..., 0].astype("f4"), covariance.astype("f4")
 
@@ -36,3 +40,15 @@ def arc(count, rank, rng):
 def ring(count, rng):
     angle = rng.uniform(0, 2 * np.pi, count)
     return np.sqrt(2) * np.column_stack([np.cos(angle), np.sin(angle)])
+
+
+def loop(turns, harmonics):
+    """A domain that turns right round, at `turns` (n,) from 0 to 1: a closed curve through 2 * `harmonics` axes."""
+    angles = 2 * np.pi * turns[:, None] * np.arange(1, harmonics + 1)
+    return np.sqrt(2) * np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(turns), -1)
+
+
+def two_classes(count, share, rng):
+    """One latent, on which a class with this `share` lies above the other; and each particle's class."""
+    kind = (rng.random(count) < share).astype(int)
+    return (kind[:, None] - share) / np.sqrt(share * (1 - share)), kind

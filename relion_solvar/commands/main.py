@@ -6,7 +6,7 @@ import torch
 from relion_solvar.data import budget
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.latents.embedding import umap_positions
-from relion_solvar.latents.states import Partition
+from relion_solvar.latents.shapes import Partition
 from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline import mapping
 from relion_solvar.pipeline.comparison import Quality, write_sums
@@ -63,7 +63,8 @@ def _write_results(
     """The stages that the writer does alone."""
     fit = request.fit
     with job.stage("Comparing the half-maps and embedding the latents"):
-        states = _states(fit, found, write_sums(request, job), options.seed)
+        quality, mask_nodes = write_sums(request, job.directory, job)
+        states = _states(fit, found, quality, options.seed)
     with job.stage("Writing tables and maps"):
         mask = request.halves.mask if checked.mask is None else checked.mask
         nodes = write_particles(job.directory, checked.table, fit, states, options.refine_poses)
@@ -72,20 +73,26 @@ def _write_results(
     with job.stage("Drawing the reports"):
         verdict = _write_reports(checked, fit, states, job)
     job.say("\n".join(["", *verdict, ""]))
-    return [*nodes, Node(job.directory / names.PDF, NodeKind.PDF)]
+    return [*nodes, *mask_nodes, Node(job.directory / names.PDF, NodeKind.PDF)]
 
 
-def _states(fit: Fit, found: Partition, qualities: list[Quality], seed: int) -> States:
-    consensus, *others = qualities
+def _states(fit: Fit, found: Partition, quality: Quality, seed: int) -> States:
+    """`quality` is that of the consensus, then of each state."""
     return States(
         centres=found.centres,
         labels=found.labels,
         distinct=found.distinct,
         umap=umap_positions(fit.latents, seed),
-        fsc=np.stack([quality.fsc for quality in others]),
-        resolution_angstrom=np.array([quality.resolution_angstrom for quality in others]),
-        consensus_fsc=consensus.fsc,
-        consensus_resolution_angstrom=consensus.resolution_angstrom,
+        fsc=quality.fsc[1:],
+        resolution_angstrom=quality.resolution_angstrom[1:],
+        consensus_fsc=quality.fsc[0],
+        consensus_resolution_angstrom=float(quality.resolution_angstrom[0]),
+        classes=found.classes,
+        continua=found.continua,
+        population=found.population,
+        population_error=found.population_error,
+        moving_fsc=quality.moving_fsc[1:],
+        moving_resolution_angstrom=quality.moving_resolution_angstrom[1:],
     )
 
 

@@ -47,31 +47,34 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
             )
     with job.stage("Placing the states"):
         if options.points:
-            centres = finished.latent_points(options.points)
+            found, centres = None, finished.latent_points(options.points)
             labels = nearest_state(fit, centres)
             shares = np.full(len(centres), 1 / automatic_count(int(chosen.sum())))
-            _warn_of_empty_places(centres, fit.latents[chosen], fit.latent_covariance[chosen].mean(0), job)
+            _warn_of_empty_places(
+                centres, fit.latents[chosen], fit.latent_covariance.mean(0, where=chosen[:, None, None]), job
+            )
         else:
             found = partition(fit, chosen, options.states, options.seed, job)
             centres, labels, shares = found.centres, found.labels, np.bincount(found.labels[chosen]) / chosen.sum()
     with job.stage("Making half-maps"):
-        outputs.clear(job.directory, (*names.STATE_FILES, names.MODEL_STAR))
+        outputs.clear(job.directory, (*names.STATE_FILES, names.MODEL_STAR, names.MOVING_MASK))
         budget.check_disk(job.directory, budget.output_bytes(particles, len(centres), 0, 0), "ask for fewer maps")
         memory = budget.Memory.of(job.memory_bytes, len(particles), device)
         request = mapping.MapRequest(particles, fit, halves, centres, shares, chosen, with_consensus=False)
         kernel = choose_kernel("trilinear", "auto", device, job.warn)
         mapping.write_half_maps(request, kernel, None, memory, job, device)
-        qualities = write_sums(request, job)
+        quality, mask_nodes = write_sums(request, finished.directory, job)
 
     sizes = np.bincount(labels[chosen], minlength=len(centres))
+    resolutions = quality.resolution_angstrom, quality.moving_resolution_angstrom
     summary = {
         "general": {"solvarFormatVersion": stored.FORMAT_VERSION},
-        "states": tables.state_table(centres, sizes, np.array([quality.resolution_angstrom for quality in qualities])),
-        "fsc": tables.shell_table(fit, {f"solvarStateFsc{k}": quality.fsc for k, quality in enumerate(qualities, 1)}),
+        "states": tables.state_table(centres, sizes, *resolutions, found),
+        "fsc": tables.shell_table(fit, tables.fsc_columns(quality.fsc, quality.moving_fsc)),
     }
     write_tables(job.directory / names.MODEL_STAR, summary)
     nodes = write_state_particles(job.directory, given.table, np.where(chosen, labels, -1), len(centres))
-    return mapping.map_nodes(request, job.directory) + nodes
+    return mapping.map_nodes(request, job.directory) + nodes + mask_nodes
 
 
 def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:

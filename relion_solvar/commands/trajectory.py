@@ -6,7 +6,8 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import write_text
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.star.files import write_tables
-from relion_solvar.latents.paths import likeliest_path
+from relion_solvar.latents.paths import along_curve, likeliest_path
+from relion_solvar.latents.shapes import Continuum
 from relion_solvar.options.follow_up import TrajectoryOptions
 from relion_solvar.report.animation import write_gif
 from relion_solvar.results import names
@@ -27,7 +28,7 @@ def run(options: TrajectoryOptions, job: Job) -> list[Node]:
         stale.unlink(missing_ok=True)
 
     with job.stage("Finding the path"):
-        path = _find_path(options, finished, job)
+        path, is_loop = _find_path(options, finished, job)
     frames = [names.frame(number + 1) for number in range(len(path))]
     with job.stage("Writing the maps"):
         for done, (name, latent) in enumerate(zip(frames, path, strict=True), 1):
@@ -35,14 +36,14 @@ def run(options: TrajectoryOptions, job: Job) -> list[Node]:
             job.progress(done / len(path))
         columns = {f"solvarLatent{j + 1}": path[:, j] for j in range(fit.rank)}
         write_tables(star, {"trajectory": {"solvarMap": frames, **columns}})
-        write_text(script, _chimerax_script(frames, CONTOUR * float(np.quantile(fit.mean, 0.999))))
-        write_gif(gif, fit.mean, fit.components, path)
+        write_text(script, _chimerax_script(frames, CONTOUR * float(np.quantile(fit.mean, 0.999)), is_loop))
+        write_gif(gif, fit.mean, fit.components, path, is_loop)
     job.say(f"Open {script} in ChimeraX, or {gif} in a browser.")
     return [Node(job.directory / name, NodeKind.MAP) for name in frames]
 
 
-def _find_path(options: TrajectoryOptions, finished: FinishedJob, job: Job) -> np.ndarray:
-    """The latent point (frames, r) of each map."""
+def _find_path(options: TrajectoryOptions, finished: FinishedJob, job: Job) -> tuple[np.ndarray, bool]:
+    """The latent point (frames, r) of each map, and whether the last leads back to the first."""
     fit, centres = finished.fit, finished.states.centres
     if not fit.rank:
         raise SolvarError(f"{finished.directory} found no variability, so there is no trajectory. See its logfile.pdf.")
@@ -51,13 +52,23 @@ def _find_path(options: TrajectoryOptions, finished: FinishedJob, job: Job) -> n
         raise SolvarError(f"{options.in_parts} holds only outliers, which trace no path. Select other particles.")
 
     if options.between or (options.component is None and len(centres) > 1):
-        first, last = options.between or (1, len(centres))
-        finished.check_states("between", (first, last))
-        job.say(f"   The likeliest path from state {first} to state {last}")
+        finished.check_states("between", options.between or ())
         if not fit.supported.any():
             job.warn("The half-sets support no component of this model, so the trajectory shows noise.")
+        first, last = options.between or (1, len(centres))
         ends, scale = centres[[first - 1, last - 1]], np.sqrt(fit.eigenvalues)
-        return likeliest_path(fit.latents[rows], fit.latent_covariance[rows], ends, options.frames, scale, options.seed)
+        line = _line(finished, options.between)
+        if line is None or line.path is None:
+            job.say(f"   The likeliest path from state {first} to state {last}")
+            return likeliest_path(
+                fit.latents, fit.latent_covariance, ends, options.frames, scale, options.seed, rows
+            ), False
+        if options.between:
+            job.say(f"   Along the continuum from state {first} to state {last}")
+            return along_curve(line.path, line.closed, ends, options.frames, scale), False
+        way = "Round the loop" if line.closed else "From end to end of the continuum"
+        job.say(f"   {way}, through states {line.first + 1} to {line.last + 1}")
+        return along_curve(line.path, line.closed, None, options.frames, scale), line.closed
 
     number = options.component or 1
     finished.check_components("component", [number])
@@ -65,16 +76,31 @@ def _find_path(options: TrajectoryOptions, finished: FinishedJob, job: Job) -> n
         job.warn(f"The half-sets do not support component {number}, so the trajectory shows noise.")
     low, high = np.percentile(fit.latents[rows, number - 1], PERCENTILES)
     job.say(f"   Along component {number}, from {low:.2f} to {high:.2f} standard deviations")
-    return np.outer(np.linspace(low, high, options.frames), np.eye(fit.rank)[number - 1])
+    return np.outer(np.linspace(low, high, options.frames), np.eye(fit.rank)[number - 1]), False
 
 
-def _chimerax_script(frames: list[str], level: float) -> str:
+def _line(finished: FinishedJob, between: tuple[int, ...] | None) -> Continuum | None:
+    """The continuum with one degree of freedom and the most states, of those that hold the states `between`.
+
+    It describes all particles, so a selection that leaves out any but rejected ones has none.
+    """
+    if not np.delete(finished.fit.outlier, finished.rows).all():
+        return None
+    lines = [
+        each
+        for each in finished.states.continua
+        if each.path is not None and all(each.first < number <= each.last + 1 for number in between or ())
+    ]
+    return max(lines, key=lambda each: each.last - each.first, default=None)
+
+
+def _chimerax_script(frames: list[str], level: float, is_loop: bool) -> str:
     """ChimeraX finds the maps from the script's own directory, so the script holds no name that a user chose."""
     lines = [
         "# Open this file in a new ChimeraX session. To stop the movie: vseries stop #1",
         f"open {' '.join(frames)} vseries true",
         f"volume #1 style surface level {level:.6g} color #8fb3d9",
         "view",
-        "vseries play #1 direction oscillate loop true maxFrameRate 10",
+        f"vseries play #1 direction {'forward' if is_loop else 'oscillate'} loop true maxFrameRate 10",
     ]
     return "\n".join(lines) + "\n"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from relion_solvar.latents.likelihood import restrict, sample_rows
+from relion_solvar.latents.likelihood import Posteriors
 from relion_solvar.latents.mixture import fit_fine
 
 SAMPLE = 20_000
@@ -30,13 +30,13 @@ class Density:
         return np.exp(exponent) @ self.weights / np.sqrt(np.linalg.det(2 * np.pi * self.covariance))
 
 
-def deconvolve(latents: np.ndarray, covariance: np.ndarray, axes: np.ndarray, seed: int) -> Density:
-    """The density on `axes` (d,), from a sample of posterior means `latents` (n, r) and `covariance` (n, r, r)."""
-    likelihood = restrict(latents, covariance, sample_rows(len(latents), SAMPLE, seed), axes)
-    mixture = fit_fine(likelihood, seed, PIECES, rounds=8)
-    metric = likelihood.precision.mean(axis=0) + np.eye(len(axes))
+def deconvolve(particles: Posteriors, seed: int) -> Density:
+    """The density on the axes of `particles`, from a sample of them."""
+    sample, axes = particles.sample(SAMPLE, seed), particles.axes
+    mixture, _ = fit_fine(sample, seed, PIECES, rounds=8)
+    metric = sample.likelihood().typical + np.eye(len(axes))
     places = mixture.means @ np.linalg.cholesky(metric)
     spacing = np.median(np.sort(cdist(places, places), axis=1)[:, min(1, len(places) - 1)])
-    width = LEAST_WIDTH_SIGMAS * max(1, AMPLE_PARTICLES / len(likelihood)) ** 0.2
+    width = LEAST_WIDTH_SIGMAS * max(1, AMPLE_PARTICLES / len(sample)) ** 0.2
     smoothing = max(width, spacing / 2) ** 2 * np.linalg.inv(metric)
     return Density(axes, mixture.weights, mixture.means, mixture.spread + smoothing)

@@ -1,79 +1,208 @@
 """Which pieces of a mixture are separated by a real gap, and which are parts of one continuum.
 
 A mixture cuts a continuum into pieces too, so its pieces are not classes. Two pieces are apart only if the particles
-refute a bridge of true latents between them. The test is made between neighbouring pieces, never between whole groups:
-the two halves of a curved continuum can look well separated along a straight line.
+between them thin out. The test is made between neighbouring pieces, never between whole groups: the two halves of a
+curved continuum can look well separated along a straight line.
 """
 
-from itertools import combinations
-
 import numpy as np
-from scipy.special import softmax
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.special import logsumexp, ndtr
 
 from relion_solvar.latents.likelihood import Likelihood
-from relion_solvar.latents.mixture import Mixture
+from relion_solvar.latents.mixture import Mixture, separations
 from relion_solvar.tuning import TUNING
 
-LEAST_PARTICLES = 10
-GRID = np.linspace(-1, 2, 37)  # along the line from one piece (0) to the other (1)
+NEIGHBOURS = 6
+POSITIONS = (np.arange(24) + 0.5) / 24  # from one piece (0) to the other (1)
+WIDTH_LEVELS = 4
+LEAST_WIDTH = 0.04  # of the distance between the pieces: a bin of POSITIONS
+STRAY_SHARE = 0.01
+EM_STEPS = 100
+MIDPOINT_STEPS = 20
+NEAR_LOG_LIKELIHOOD = 5  # particles that other pieces explain better by more than this say nothing of a pair
+BENDING_SIGMAS = 6  # between pieces further apart, no bend can hide a bridge
+
+Pair = tuple[int, int]
 
 
-def group_pieces(mixture: Mixture, likelihood: Likelihood) -> np.ndarray:
-    """The class (K,) of each piece, from 0. Pieces too small to judge get -1."""
-    blurred = mixture.blur(likelihood)
-    labels = mixture.shares(blurred).argmax(axis=1)
-    sizes = np.bincount(labels, minlength=len(mixture.weights))
-    judged = np.flatnonzero(sizes >= max(LEAST_PARTICLES, TUNING.least_class_share * len(labels)))
-    group = np.full(len(sizes), -1)
-    group[judged] = judged
-    estimates, noise = likelihood.estimates()
+class Gaps:
+    """The evidence for a gap between any two pieces of a mixture, measured when it is first asked for."""
 
-    for a, b in sorted(_neighbours(mixture, blurred, judged), key=lambda pair: -sizes[list(pair)].min()):
-        peak = min(sizes[group == group[a]].max(), sizes[group == group[b]].max())
-        if group[a] == group[b] or min(sizes[a], sizes[b]) < TUNING.thin_link * peak:
+    def __init__(self, mixture: Mixture, blurred: Likelihood) -> None:
+        self.mixture, self.blurred = mixture, blurred
+        self.distance = separations(mixture.means, blurred)  # (K, K) standard deviations
+        self._scores = mixture.scores(blurred)
+        self._best = self._scores.max(axis=1)
+        self._known: dict[Pair, float] = {}
+
+    def evidence(self, first: int, second: int) -> float:
+        """The log-likelihood ratio of a gap against a bridge."""
+        larger, smaller = sorted((first, second), key=lambda piece: (-self.mixture.weights[piece], piece))
+        if (larger, smaller) not in self._known:
+            reach = self.distance[first, second] ** 2 / 4 + NEAR_LOG_LIKELIHOOD
+            rows = np.flatnonzero(self._scores[:, [first, second]].max(axis=1) > self._best - reach)
+            evidence = _evidence_of_dip(*self._in_tube(rows, larger, smaller))
+            if evidence > 0 and self.distance[first, second] < BENDING_SIGMAS:
+                evidence = min(evidence, self._evidence_against_midpoint(rows, larger, smaller))
+            self._known[larger, smaller] = evidence
+        return self._known[larger, smaller]
+
+    def _in_tube(self, rows: np.ndarray, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
+        """Position (m,) from 0 to 1 and its standard deviation (m,), for the particles in a tube round both pieces.
+
+        The tube holds those that would belong to one of the two if slid to the midpoint. Its cross-section is the
+        same all along, so an even continuum of any dimension fills it evenly.
+        """
+        means, scores = self.mixture.means, self._scores
+        step = means[second] - means[first]
+        pull = self.blurred.precision[rows] @ step.astype(np.float32)
+        precision = pull @ step + 1e-12
+        position = (self.blurred.linear[rows] @ step - pull @ means[first]) / precision
+        slid = scores[rows] - np.log(self.mixture.weights + 1e-30) + (0.5 - position)[:, None] * (pull @ means.T)
+        inside = np.isin(slid.argmax(axis=1), (first, second))
+        return position[inside], precision[inside] ** -0.5
+
+    def _evidence_against_midpoint(self, rows: np.ndarray, larger: int, smaller: int) -> float:
+        """The log-likelihood that is lost by putting a piece half-way between the two, which may lie to one side.
+
+        A tight bend in a continuum shows as a dip in any straight tube, but it gains from such a piece.
+        """
+        means, pair = self.mixture.means, [larger, smaller]
+        nearest = np.argsort(self.distance[pair].min(axis=0), kind="stable")
+        beside = nearest[~np.isin(nearest, pair)][:4]
+        root = np.linalg.cholesky(self.blurred.typical)
+        # The first direction joins the pair. A bend lies in the plane of the pair and its neighbours.
+        basis, lengths = np.linalg.qr(((means[[smaller, *beside]] - means[larger]) @ root).T)
+        local = self.blurred.within(rows, means[larger], np.linalg.solve(root.T, basis).T)
+        weights, scores = self.mixture.weights[pair], self._scores[rows].astype(float)
+        scores -= scores[:, [larger]] - np.log(weights[0])
+        scores[:, pair] = -1e30
+        others = logsumexp(scores, axis=1)
+
+        ends = np.outer([0, 1], lengths[:, 0])
+        apart = _best_local_fit(local, others, ends, weights, middle_weight=0)
+        bridged = _best_local_fit(local, others, ends, weights, TUNING.bridge_midpoint * weights[1])
+        return apart - bridged + (len(lengths) - 1) / 2  # each free coordinate gains a half by chance
+
+
+def find_classes(gaps: Gaps, linked: frozenset[Pair] = frozenset()) -> np.ndarray:
+    """The class (K,) of each piece, from 0. `linked` pairs count as bridged whatever lies between them."""
+    weights, tree = gaps.mixture.weights, spanning_pairs(gaps.distance)
+    needed = _needed_evidence(np.array([gaps.evidence(*pair) for pair in tree if pair not in linked]))
+    # The density of particles at each piece, in particles for each peak of a point-like class.
+    height = np.exp(-0.5 * gaps.distance**2) @ weights * len(gaps.blurred)
+    group = np.arange(len(weights))
+    for a, b in sorted({*tree, *linked, *neighbours(gaps.distance)}, key=lambda pair: -height[list(pair)].min()):
+        sides = group == group[a], group == group[b]
+        if group[a] == group[b] or _is_valley(min(height[a], height[b]), height, weights, sides):
             continue
-        rows = (labels == a) | (labels == b)
-        step = mixture.means[b] - mixture.means[a]
-        reader = blurred.precision[rows] @ step
-        reader /= (reader @ step)[:, None]
-        position = np.einsum("ni,ni->n", reader, estimates[rows] - mixture.means[a])
-        variance = np.einsum("ni,nij,nj->n", reader, noise[rows], reader)
-        if not _has_gap(position, variance, min(sizes[a], sizes[b])):
-            group[group == group[b]] = group[a]
-    group[judged] = np.unique(group[judged], return_inverse=True)[1]
-    return group
+        # Pieces this close are what a continuum is cut into, so other pairs' gaps do not speak for them.
+        is_close = gaps.distance[a, b] < TUNING.close_sigmas
+        if (a, b) in linked or gaps.evidence(a, b) <= (max(needed, TUNING.gap_chance) if is_close else needed):
+            group[sides[1]] = group[a]
+    return np.unique(group, return_inverse=True)[1]
 
 
-def _neighbours(mixture: Mixture, blurred: Likelihood, pieces: np.ndarray) -> list[tuple[int, int]]:
-    """Pairs of `pieces` with no third much nearer to both of them than they are to each other."""
-    steps = mixture.means[pieces, None] - mixture.means[pieces]
-    squared = np.einsum("abi,ij,abj->ab", steps, blurred.precision.mean(axis=0), steps)
+def leans_to_gaps(gaps: Gaps) -> bool:
+    """Whether separate peaks explain the particles better than bridges do, even if not beyond doubt."""
+    evidence = [gaps.evidence(*pair) for pair in spanning_pairs(gaps.distance)]
+    return bool(evidence) and float(np.mean(evidence)) > TUNING.gap_chance * (1 - len(evidence) ** -0.5)
+
+
+def _is_valley(link: float, height: np.ndarray, weights: np.ndarray, sides: tuple[np.ndarray, np.ndarray]) -> bool:
+    """Whether a link is clearly far below the peaks on both `sides`, (K,) bool, with few particles off the peaks."""
+    level, both = TUNING.valley_depth * min(height[side].max() for side in sides), sides[0] | sides[1]
+    low_share = weights[both & (height < 2 * level)].sum() / weights[both].sum()
+    return bool(link + 2 * np.sqrt(link) < level and low_share < TUNING.valley_share)
+
+
+def spanning_pairs(distance: np.ndarray) -> list[Pair]:
+    """The pairs of the shortest tree that joins all pieces, each with its lower index first."""
+    first, second = minimum_spanning_tree(distance + 1e-6 * (1 - np.eye(len(distance)))).nonzero()
+    return [(int(min(pair)), int(max(pair))) for pair in zip(first, second, strict=True)]
+
+
+def _needed_evidence(evidence: np.ndarray) -> float:
+    """What one pair must show to count as a gap, given the `evidence` (m,) of all, which must suffice together.
+
+    The share of pairs with a gap is learnt. Among many clear classes a doubtful gap is likely real, and along a
+    continuum it is likely chance.
+    """
+    share = np.append(np.linspace(0.01, 0.99, 50), 0.99)
+    prior = np.append(np.full(50, 0.01), 0.5)  # as likely as not, a set with a gap has no motion
+    fair = evidence[:, None] - TUNING.gap_chance
+    posterior = np.log(prior) + np.logaddexp(np.log1p(-share), np.log(share) + fair).sum(axis=0)
+    if logsumexp(posterior) < TUNING.gap_evidence:
+        return float(evidence.max(initial=TUNING.gap_evidence))
+    usual = float(np.exp(posterior - logsumexp(posterior)) @ share)
+    return TUNING.gap_chance + float(np.log((1 - usual) / usual))
+
+
+def neighbours(distance: np.ndarray) -> list[Pair]:
+    """Pairs of near pieces with no third much nearer to both of them than they are to each other."""
     return [
-        (int(pieces[a]), int(pieces[b]))
-        for a, b in combinations(range(len(pieces)), 2)
-        if np.maximum(squared[a], squared[b]).min() > 0.75 * squared[a, b]
+        (min(a, int(b)), max(a, int(b)))
+        for a, row in enumerate(distance)
+        for b in np.argsort(row, kind="stable")[1 : NEIGHBOURS + 1]
+        if np.maximum(row, distance[b]).min() > 0.85 * row[b]
     ]
 
 
-def _has_gap(position: np.ndarray, variance: np.ndarray, smaller: int) -> bool:
-    """Whether noisy `position`s (n,) of known `variance` (n,) refute a bridge from 0 to 1.
+def _evidence_of_dip(position: np.ndarray, width: np.ndarray) -> float:
+    """Whether the particles between a larger piece at 0 and a smaller one at 1 are likelier with a gap than a bridge.
 
-    The true positions may have any distribution. A bridge adds an even floor between the pieces, holding a fixed
-    multiple of the `smaller` piece's particles.
+    `position` (m,) is noisy, with standard deviation `width` (m,). Only the shape of the histogram between 0 and 1
+    counts, so nothing that lies beyond the pieces can feign a gap. Each hypothesis is any sum of its profiles.
     """
-    spacing = GRID[1] - GRID[0]
-    kernel = softmax(-0.5 * (position[:, None] - GRID) ** 2 / (variance[:, None] + spacing**2), axis=1)
-    floor = np.clip(np.minimum(GRID, 1 - GRID) / spacing + 0.5, 0, 1)
-    floor *= TUNING.bridge_density * smaller / len(position) / floor.sum()
-    evidence = _best_likelihood(kernel, 0 * floor) - _best_likelihood(kernel, floor)
-    return evidence > max(TUNING.gap_evidence, TUNING.gap_evidence_per_particle * smaller)
+    within = (position >= 0) & (position < 1)
+    if not within.any():
+        return 0.0
+    levels = np.array_split(np.flatnonzero(within)[np.argsort(width[within], kind="stable")], WIDTH_LEVELS)
+    levels = [level for level in levels if len(level)]
+    counts = np.array([np.histogram(position[level], len(POSITIONS), (0, 1))[0] for level in levels])
+    blur = np.hypot([np.median(width[level]) for level in levels], LEAST_WIDTH)[:, None]
+
+    def peak(place: float) -> np.ndarray:
+        return np.exp(-0.5 * ((POSITIONS - place) / blur) ** 2) / (blur * np.sqrt(2 * np.pi))
+
+    def up_to(place: float) -> np.ndarray:
+        return ndtr((place - POSITIONS) / blur)
+
+    margins = np.linspace(0, (1 - TUNING.gap_width) / 2, 3)
+    gap = [peak(0), peak(1), *map(up_to, margins), *(1 - up_to(1 - margin) for margin in margins)]
+    floor = up_to(np.inf)
+    bridge = [peak(0), *map(up_to, (0.25, 0.5, 0.75, 1)), floor, floor + TUNING.bridge_bump * peak(1)]
+    return _best_likelihood(counts, np.array(gap)) - _best_likelihood(counts, np.array(bridge))
 
 
-def _best_likelihood(kernel: np.ndarray, floor: np.ndarray) -> float:
-    """The log-likelihood of the best weights on the grid that are nowhere below `floor`, by EM."""
-    free = 1 - floor.sum()
-    weights = np.full(len(floor), free / len(floor))
-    for _ in range(150):
-        weights *= (1 / (kernel @ (weights + floor))) @ kernel
-        weights *= free / weights.sum()
-    return float(np.log(kernel @ (weights + floor)).sum())
+def _best_likelihood(counts: np.ndarray, profiles: np.ndarray) -> float:
+    """The log-likelihood of `counts` (levels, bins) under the best sum of `profiles` (m, levels, bins), by EM."""
+    profiles = profiles / profiles.mean(axis=2, keepdims=True)
+    profiles = ((1 - STRAY_SHARE) * profiles + STRAY_SHARE).reshape(len(profiles), -1)
+    counts, weights = counts.ravel(), np.full(len(profiles), 1 / len(profiles))
+    for _ in range(EM_STEPS):
+        weights *= profiles @ (counts / (weights @ profiles)) / counts.sum()
+    return float(counts @ np.log(weights @ profiles))
+
+
+def _best_local_fit(
+    local: Likelihood, others: np.ndarray, ends: np.ndarray, weights: np.ndarray, middle_weight: float
+) -> float:
+    """The log-likelihood of two pieces, free to move from `ends` (2, q), and a third of fixed weight between them.
+
+    The three share the sum of `weights` (2,). `others` (m,) is each particle's log-density under all other pieces.
+    """
+    points, free = np.vstack([ends, ends.mean(axis=0)]), weights.sum() - middle_weight
+    weights = np.append(weights - middle_weight / 2, middle_weight)
+    for _ in range(MIDPOINT_STEPS if middle_weight else 3):
+        scores = np.column_stack([local.at(points) + np.log(weights + 1e-300), others])
+        top = scores.max(axis=1)
+        shares = np.exp((scores - top[:, None]).clip(min=-30))
+        total = shares.sum(axis=1)
+        shares = shares[:, :3] / total[:, None]
+        weights[:2] = free * shares[:, :2].sum(axis=0) / shares[:, :2].sum()
+        sums = local.summed(shares)
+        points += np.linalg.solve(sums.precision + np.eye(ends.shape[1]), sums.slope(points)[..., None])[..., 0]
+        points[2, 0] = ends[:, 0].mean()
+    return float(np.sum(top + np.log(total)))

@@ -1,19 +1,23 @@
 """The distribution of the true latents, as a Gaussian mixture deconvolved for each particle's uncertainty.
 
 This is extreme deconvolution (Bovy, Hogg and Roweis, 2011) with one covariance for all pieces, which costs one small
-inverse per particle however many pieces there are.
+inverse per particle however many pieces there are. That covariance also takes up what the stated uncertainties lack.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
 
 from relion_solvar.latents.kmeans import cluster_means, kmeans
-from relion_solvar.latents.likelihood import Likelihood
+from relion_solvar.latents.likelihood import Likelihood, Posteriors
 from relion_solvar.tuning import TUNING
 
-PARTICLES_PER_PIECE = 12
+PARTICLES_PER_PIECE = 25
+FIRST_PIECES = 16  # and PIECES_PER_AXIS more for each axis
+PIECES_PER_AXIS = 6
+SPREAD_SAMPLE = 2000
 
 
 @dataclass(frozen=True)
@@ -24,53 +28,128 @@ class Mixture:
     means: np.ndarray  # (K, d)
     spread: np.ndarray  # (d, d) covariance of the true latents within a piece; may be singular
 
-    def blur(self, likelihood: Likelihood) -> Likelihood:
-        """Each particle's likelihood of the mean of its piece."""
-        gain = np.linalg.inv(np.eye(len(self.spread)) + likelihood.precision @ self.spread)
-        return Likelihood(gain @ likelihood.precision, np.einsum("nij,nj->ni", gain, likelihood.linear))
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def select(self, pieces: np.ndarray) -> "Mixture":
+        return Mixture(self.weights[pieces] / self.weights[pieces].sum(), self.means[pieces], self.spread)
+
+    def scores(self, blurred: Likelihood) -> np.ndarray:
+        """Log-probabilities (n, K) of the pieces, up to a constant. `blurred` is the likelihood given this spread."""
+        return blurred.at(self.means) + np.log(self.weights + 1e-30, dtype=np.float32)
 
     def shares(self, blurred: Likelihood) -> np.ndarray:
         """The probability (n, K) that each particle belongs to each piece."""
-        return softmax(blurred.at(self.means) + np.log(self.weights + 1e-30), axis=1)
+        scores = self.scores(blurred)
+        scores -= scores.max(axis=1, keepdims=True)
+        shares = np.exp(scores.clip(min=-30, out=scores), out=scores)  # smaller numbers are slow to multiply
+        return shares / shares.sum(axis=1, keepdims=True)
 
-    def posterior(self, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
-        """With this mixture as the prior: each particle's shares (n, K) and expected latent (n, d)."""
-        blurred = self.blur(likelihood)
-        shares = self.shares(blurred)
+    def expected(self, blurred: Likelihood, shares: np.ndarray) -> np.ndarray:
+        """Each particle's expected latent (n, d), with this mixture as the prior."""
         means = shares @ self.means
-        return shares, means + (blurred.linear - np.einsum("nij,nj->ni", blurred.precision, means)) @ self.spread
+        return means + blurred.slope(means) @ self.spread
+
+    def covariance(self) -> np.ndarray:
+        """(d, d) of the whole mixture."""
+        centred = self.means - self.weights @ self.means
+        return (centred.T * self.weights) @ centred + self.spread
 
 
-def fit_fine(likelihood: Likelihood, seed: int, most_pieces: int = 32, rounds: int = 4) -> Mixture:
-    """A mixture with more pieces than the data resolve, which follows any shape."""
-    rank = likelihood.linear.shape[1]
-    count = int(np.clip(len(likelihood) // PARTICLES_PER_PIECE, 1, most_pieces))
-    precision = likelihood.precision + np.eye(rank)
-    latents = np.linalg.solve(precision, likelihood.linear[..., None])[..., 0]
-    labels = kmeans(latents @ np.linalg.cholesky(precision.mean(axis=0)), count, seed, restarts=1, iterations=5)
+def separations(means: np.ndarray, blurred: Likelihood) -> np.ndarray:
+    """Distances (K, K) between `means` (K, d), in the standard deviations of a typical particle."""
+    places = means @ np.linalg.cholesky(blurred.typical)
+    return cdist(places, places)
+
+
+def fit_fine(sample: Posteriors, seed: int, most_pieces: int, rounds: int) -> tuple[Mixture, Likelihood]:
+    """A mixture with more pieces than the data resolve, which follows any shape; and the likelihood of its pieces."""
+    count = int(np.clip(len(sample) // PARTICLES_PER_PIECE, 1, most_pieces))
+    latents, rank = sample.means, len(sample.axes)
+    metric = sample.sample(SPREAD_SAMPLE, seed).likelihood().typical + np.eye(rank)
+    labels = kmeans(latents @ np.linalg.cholesky(metric), count, seed, restarts=1, iterations=4)
     start = Mixture(np.bincount(labels) / len(labels), cluster_means(latents, labels), np.zeros((rank, rank)))
-    return _improve(start, likelihood, rounds)[0]
+    return improve(start, sample, rounds)
 
 
-def coarsen(mixture: Mixture, likelihood: Likelihood) -> Mixture:
-    """Merge pieces until the particles' noise and the pieces' own spread no longer confuse any two."""
+def fit_peaks(sample: Posteriors, seed: int) -> tuple[Mixture, Likelihood]:
+    """As many pieces as the particles resolve and need: one for each class, and a row of them along a motion."""
+    count = min(FIRST_PIECES + PIECES_PER_AXIS * len(sample.axes), TUNING.most_pieces // 2)
     while True:
-        mixture, blurred = _improve(mixture, likelihood, rounds=1)
-        merged = _merge_close(mixture, blurred.precision.mean(axis=0))
-        if len(merged.weights) == len(mixture.weights):
-            mixture, blurred = _improve(mixture, likelihood, rounds=2)
-            merged = _merge_close(mixture, blurred.precision.mean(axis=0))
-            if len(merged.weights) == len(mixture.weights):
-                return mixture
-        mixture = merged
+        mixture, blurred = _coarsen(*fit_fine(sample, seed, count, rounds=1), sample)
+        # Where few pieces were spare, some of those that are left may each cover several classes.
+        if len(mixture) <= count / 2 or count >= min(TUNING.most_pieces, len(sample) // PARTICLES_PER_PIECE):
+            return mixture, blurred
+        count = min(2 * count, TUNING.most_pieces)
 
 
-def _merge_close(mixture: Mixture, metric: np.ndarray) -> Mixture:
-    """Merge the closest unresolved pairs, up to a quarter of the pieces at a time."""
-    weights, means = mixture.weights.copy(), mixture.means.copy()
-    for _ in range(max(1, len(weights) // 4)):
-        steps = means[:, None] - means
-        squared = np.einsum("abi,ij,abj->ab", steps, metric, steps) + np.diag(np.full(len(weights), np.inf))
+def improve(mixture: Mixture, sample: Posteriors, rounds: int, steps: int = 4) -> tuple[Mixture, Likelihood]:
+    """Raise the likelihood: some EM `steps` in the weights and means, then one in the spread, `rounds` times."""
+    blurred = sample.likelihood(mixture.spread)
+    for _ in range(rounds):
+        mixture = with_next_spread(_moved(mixture, blurred, steps), blurred)
+        blurred = sample.likelihood(mixture.spread)
+    return mixture, blurred
+
+
+def with_next_spread(mixture: Mixture, blurred: Likelihood) -> Mixture:
+    """One step of Fisher scoring in the spread. EM would take hundreds to reach a spread near zero."""
+    shares, typical = mixture.shares(blurred), blurred.typical
+    means = shares @ mixture.means
+    slope = blurred.slope(means)
+    gradient = slope.T @ slope / len(blurred) - typical
+    # Doubt about a particle's piece adds to the square of its slope. Matrix products are dear, so a sample serves.
+    some = slice(None, None, max(1, len(blurred) * len(typical) // (20 * SPREAD_SAMPLE)))
+    precision = blurred.precision[some]
+    squares = (mixture.means[:, :, None] * mixture.means[:, None]).reshape(len(mixture), -1)
+    doubt = (shares[some] @ squares).reshape(precision.shape) - means[some, :, None] * means[some, None]
+    gradient += (precision @ doubt @ precision).mean(axis=0)
+
+    step = np.linalg.solve(typical, np.linalg.solve(typical, gradient).T)
+    change = precision @ step
+    step *= np.sum(gradient * step) / max(np.einsum("nij,nji->", change, change) / len(change), 1e-300)
+
+    # Negative variances are dropped in units of the noise, so that weak axes do not disturb strong ones.
+    root = np.linalg.cholesky(typical)
+    values, vectors = np.linalg.eigh(root.T @ (mixture.spread + step) @ root)
+    axes = np.linalg.solve(root.T, vectors)
+    return replace(mixture, spread=(axes * values.clip(0)) @ axes.T)
+
+
+def _moved(mixture: Mixture, blurred: Likelihood, steps: int) -> Mixture:
+    for _ in range(steps):
+        shares = mixture.shares(blurred)
+        pieces = blurred.summed(shares)
+        # The unit prior keeps a piece with few or uninformative particles from flying off.
+        means = np.linalg.solve(pieces.precision + np.eye(len(mixture.spread)), pieces.linear[..., None])[..., 0]
+        mixture = Mixture(shares.mean(axis=0, dtype=float), means, mixture.spread)
+    return mixture
+
+
+def _coarsen(mixture: Mixture, blurred: Likelihood, sample: Posteriors) -> tuple[Mixture, Likelihood]:
+    """Merge pieces that noise confuses or that explain little, until a refit leaves none such."""
+    fewer = _simplified(mixture, blurred)
+    while True:
+        while len(fewer) < len(mixture):
+            mixture = _moved(fewer, blurred, steps=3)
+            fewer = _simplified(mixture, blurred)
+        mixture, blurred = improve(mixture, sample, rounds=1, steps=6)
+        fewer = _simplified(mixture, blurred)
+        if len(fewer) == len(mixture):
+            return _moved(mixture, blurred, steps=3), blurred
+
+
+def _simplified(mixture: Mixture, blurred: Likelihood) -> Mixture:
+    merged = _merge_close(mixture, blurred)
+    return merged if len(merged) < len(mixture) else _merge_idle(mixture, blurred)
+
+
+def _merge_close(mixture: Mixture, blurred: Likelihood) -> Mixture:
+    """Merge the closest unresolved pairs, up to a third of the pieces at a time."""
+    weights, means = mixture.weights + 1e-30, mixture.means.copy()
+    root = np.linalg.cholesky(blurred.typical)
+    for _ in range(max(1, len(weights) // 3)):
+        squared = cdist(means @ root, means @ root, "sqeuclidean") + np.diag(np.full(len(weights), np.inf))
         cost = np.where(squared < TUNING.resolved_sigmas**2, squared / (1 / weights[:, None] + 1 / weights), np.inf)
         a, b = np.unravel_index(cost.argmin(), cost.shape)
         if np.isinf(cost[a, b]):
@@ -81,36 +160,25 @@ def _merge_close(mixture: Mixture, metric: np.ndarray) -> Mixture:
     return Mixture(weights, means, mixture.spread)
 
 
-def _improve(mixture: Mixture, likelihood: Likelihood, rounds: int) -> tuple[Mixture, Likelihood]:
-    """Raise the likelihood: a few EM steps in the weights and means, then one step in the spread, `rounds` times."""
-    count, rank = likelihood.linear.shape
-    for _ in range(rounds):
-        blurred = mixture.blur(likelihood)
-        flat = blurred.precision.reshape(count, -1)
-        for _ in range(4):
-            shares = mixture.shares(blurred)
-            # The unit prior keeps a piece with few or uninformative particles from flying off.
-            precision = (shares.T @ flat).reshape(-1, rank, rank) + np.eye(rank)
-            means = np.linalg.solve(precision, (shares.T @ blurred.linear)[..., None])[..., 0]
-            mixture = Mixture(shares.mean(axis=0), means, mixture.spread)
-        mixture = Mixture(mixture.weights, mixture.means, _next_spread(mixture, blurred, shares))
-    return mixture, blurred
+def _merge_idle(mixture: Mixture, blurred: Likelihood) -> Mixture:
+    """Merge neighbours that, as two, raise the likelihood no more than the extra parameters could by fitting noise."""
+    count, rank = len(mixture), len(mixture.spread)
+    if count == 1:
+        return mixture
+    weights, means = mixture.weights + 1e-30, mixture.means.copy()
+    partner = (separations(means, blurred) + np.diag(np.full(count, np.inf))).argmin(axis=1)
+    joint = weights + weights[partner]
+    middles = (weights[:, None] * means + (weights[:, None] * means)[partner]) / joint[:, None]
+    scores = mixture.scores(blurred).astype(float)
+    total = logsumexp(scores, axis=1, keepdims=True)
+    shares = np.exp((scores - total).clip(min=-30))
+    rest = (1 - shares - shares[:, partner]).clip(min=1e-12)
+    loss = -np.logaddexp(np.log(rest), Mixture(joint, middles, mixture.spread).scores(blurred) - total).sum(axis=0)
 
-
-def _next_spread(mixture: Mixture, blurred: Likelihood, shares: np.ndarray) -> np.ndarray:
-    """One step of Fisher scoring. EM would take hundreds to reach a spread near zero."""
-    count, rank = blurred.linear.shape
-    precision, means = blurred.precision, shares @ mixture.means
-    squares = (mixture.means[:, :, None] * mixture.means[:, None]).reshape(len(mixture.means), -1)
-    doubt = (shares @ squares).reshape(count, rank, rank) - means[:, :, None] * means[:, None]
-    residual = blurred.linear - np.einsum("nij,nj->ni", precision, means)
-    gradient = residual.T @ residual + np.tensordot(precision @ doubt, precision, ((0, 2), (0, 1))) - precision.sum(0)
-    flat = precision.reshape(count, -1)
-    fisher = (flat.T @ flat).reshape((rank,) * 4).transpose(0, 2, 1, 3).reshape(rank**2, -1)
-    step = np.linalg.solve(fisher + np.eye(rank**2), gradient.ravel()).reshape(rank, rank)
-
-    # Negative variances are dropped in units of the noise, so that weak axes do not disturb strong ones.
-    root = np.linalg.cholesky(precision.mean(axis=0))
-    values, vectors = np.linalg.eigh(root.T @ (mixture.spread + step) @ root)
-    axes = np.linalg.solve(root.T, vectors)
-    return (axes * values.clip(0)) @ axes.T
+    kept, untouched = np.ones(count, bool), np.ones(count, bool)
+    for a in np.argsort(loss, kind="stable"):
+        b = partner[a]
+        if loss[a] < TUNING.piece_cost * rank + np.log(len(blurred)) and untouched[a] and untouched[b]:
+            weights[a], means[a] = joint[a], middles[a]
+            kept[b] = untouched[a] = untouched[b] = False
+    return Mixture(weights[kept], means[kept], mixture.spread)

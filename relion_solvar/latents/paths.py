@@ -3,7 +3,8 @@
 import numpy as np
 
 from relion_solvar.latents.density import Density, deconvolve
-from relion_solvar.latents.likelihood import best_measured
+from relion_solvar.latents.kmeans import nearest
+from relion_solvar.latents.likelihood import Posteriors
 
 MOST_AXES = 6
 EMPTY = 1e-6  # density relative to the peak, below which all places are equally unlikely
@@ -13,16 +14,23 @@ SMOOTHING = 0.03  # of the path's length
 
 
 def likeliest_path(
-    latents: np.ndarray, covariance: np.ndarray, ends: np.ndarray, frames: int, scale: np.ndarray, seed: int
+    latents: np.ndarray,
+    covariance: np.ndarray,
+    ends: np.ndarray,
+    frames: int,
+    scale: np.ndarray,
+    seed: int,
+    rows: np.ndarray | None = None,
 ) -> np.ndarray:
     """Points (frames, r) between `ends` (2, r), on the path with the least integral of length over density.
 
-    `latents` (n, r) and `covariance` (n, r, r) are the posteriors. Length is the change of the map, given the norm
-    `scale` (r,) of each component, and every frame changes it equally. Weakly measured axes change linearly.
+    `latents` (n, r) and `covariance` (n, r, r) are the posteriors, of which these `rows` count, or all. Length is the
+    change of the map, given the norm `scale` (r,) of each component, and every frame changes it equally. Weakly
+    measured axes change linearly.
     """
     from scipy.ndimage import gaussian_filter1d
 
-    density = deconvolve(latents, covariance, best_measured(covariance, MOST_AXES), seed)
+    density = deconvolve(Posteriors.of(latents, covariance, rows, MOST_AXES), seed)
     axes = density.axes
     fine = _resample(_cheapest_route(density, ends[:, axes], scale[axes]), FINE_POINTS, scale[axes])
     # Continuing the path straight through each end keeps the ends in place under the smoothing.
@@ -30,6 +38,20 @@ def likeliest_path(
     path = np.linspace(ends[0], ends[1], FINE_POINTS)
     path[:, axes] = gaussian_filter1d(extended, SMOOTHING * FINE_POINTS, axis=0)[FINE_POINTS:-FINE_POINTS]
     return _resample(path, frames, scale)
+
+
+def along_curve(curve: np.ndarray, closed: bool, ends: np.ndarray | None, frames: int, scale: np.ndarray) -> np.ndarray:
+    """Points (frames, r) on `curve` (m, r), which if `closed` ends where it began. Each changes the map equally.
+
+    They run between the places nearest to `ends` (2, r), the short way round a loop; with None, over all of it.
+    """
+    if ends is None:
+        return _resample(curve, frames + closed, scale)[:frames]
+    curve = curve[:-1] if closed else curve
+    start, end = nearest(ends * scale, curve * scale)
+    steps = (end - start + len(curve) // 2) % len(curve) - len(curve) // 2 if closed else end - start
+    corners = curve[(start + np.sign(steps) * np.arange(abs(steps) + 1)) % len(curve)]
+    return _resample(corners if steps else ends, frames, scale)
 
 
 def _cheapest_route(density: Density, ends: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -1,63 +1,79 @@
 """Divide the particles into states: distinct classes where there are some, and otherwise even parts of a continuum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.latents.gaps import group_pieces
-from relion_solvar.latents.kmeans import cluster_means, kmeans, nearest
-from relion_solvar.latents.likelihood import LEAST_VARIANCE, best_measured, chunks, restrict, sample_rows
-from relion_solvar.latents.mixture import Mixture, coarsen, fit_fine
+from relion_solvar.latents.continua import Cover, cover, main_position
+from relion_solvar.latents.curves import fine_steps
+from relion_solvar.latents.dimension import degrees_of_freedom, resolved_variance
+from relion_solvar.latents.gaps import Gaps, find_classes, leans_to_gaps
+from relion_solvar.latents.kmeans import cluster_means, nearest
+from relion_solvar.latents.likelihood import Posteriors
+from relion_solvar.latents.mixture import Mixture, fit_peaks, separations
+from relion_solvar.latents.populations import Populations, estimate_populations
+from relion_solvar.latents.shapes import Continuum, Partition
 from relion_solvar.tuning import TUNING
 
-SAMPLE = 40_000
+SAMPLE = 30_000
 
 
 @dataclass(frozen=True)
-class Partition:
-    """Every particle in one of K states, none of them empty."""
+class _Survey:
+    """What a sample says of the shape of the true latents' distribution."""
 
-    centres: np.ndarray  # (K, r) the expected true latent of each state's members
-    labels: np.ndarray  # (n,) from 0
-    distinct: bool  # each state is a class, with a gap between it and the others
+    sample: Posteriors
+    mixture: Mixture  # with every piece, however small
+    gaps: Gaps  # between the pieces that are large enough to judge
+    judged: np.ndarray  # (pieces,) for each of the mixture's, the nearest of those
+
+    @classmethod
+    def of(cls, particles: Posteriors, seed: int) -> "_Survey":
+        sample = particles.sample(SAMPLE, seed)
+        mixture, blurred = fit_peaks(sample, seed)
+        least = max(TUNING.least_class_particles / len(sample), TUNING.least_class_share)
+        large = np.flatnonzero(mixture.weights >= min(least, mixture.weights.max()))
+        judged = separations(mixture.means, blurred)[:, large].argmin(axis=1)
+        return cls(sample, mixture, Gaps(mixture.select(large), blurred), judged)
 
 
 def find_states(
-    latents: np.ndarray, covariance: np.ndarray, count: int | None, seed: int, scale: np.ndarray | None = None
+    latents: np.ndarray,
+    covariance: np.ndarray,
+    count: int | None,
+    seed: int,
+    scale: np.ndarray | None = None,
+    rows: np.ndarray | None = None,
 ) -> Partition:
-    """States from posterior means `latents` (n, r) and `covariance` (n, r, r) under a unit normal prior.
+    """States from posterior means `latents` (N, r) and `covariance` (N, r, r) under a unit normal prior.
 
     `count` is the number of states, or None to choose it. `scale` (r,) is the norm of each component, the square root
-    of its eigenvalue: with it, distances are those between maps. Rank 0 gives one state whatever the count.
+    of its eigenvalue: with it, distances are those between maps. `rows` (n,) are the particles to divide, if not all.
+    Rank 0 gives one state whatever the count.
     """
-    total, rank = latents.shape
+    total, rank = len(latents if rows is None else rows), latents.shape[1]
     if rank == 0:
-        return Partition(np.zeros((1, 0)), np.zeros(total, int), False)
+        return Partition(np.zeros((1, 0)), np.zeros(total, int), np.zeros(1, int), np.ones(1), np.zeros(1), ())
     if count is not None and count > total:
         raise SolvarError(f"{count} states were asked of only {total} particles. Lower --states.")
     scale = np.ones(rank) if scale is None else scale / max(scale.max(), np.finfo(float).tiny)
 
-    axes = best_measured(covariance, TUNING.class_axes)
-    sample = restrict(latents, covariance, sample_rows(total, SAMPLE, seed), axes)
-    fine = fit_fine(sample, seed)
-    coarse = coarsen(fine, sample)
-    group = group_pieces(coarse, sample)
-    has_classes = group.max() > 0
-    expected = _expected_latents(coarse if has_classes else fine, latents, covariance, axes)
-
-    classes = _classes(coarse, group, latents, covariance, axes, scale) if has_classes else np.zeros(total, int)
-    found = int(classes.max()) + 1
-    if count is None:
-        count = found if found > 1 else min(total, automatic_count(total))
-    # The mixture draws particles into lumps at its pieces. Some of the plain posterior lets states divide those evenly.
-    points = (0.8 * expected + 0.2 * latents) * scale
-    labels = _subdivide(points, classes, count, seed) if count >= found else kmeans(points, count, seed)
-
-    distinct = found > 1 and count <= found
-    centres = cluster_means(expected, labels)
-    order = _order(centres * scale, follow_chain=not distinct)
-    return Partition(centres[order], np.argsort(order)[labels], distinct)
+    particles = Posteriors.of(latents, covariance, rows, TUNING.class_axes)
+    survey = _Survey.of(particles, seed)
+    linked = fine_steps(survey.gaps, scale[particles.axes])
+    group = find_classes(survey.gaps, linked)
+    if count is not None and count <= group.max():
+        group = _joined(survey.gaps.mixture, group, count, scale[particles.axes])
+    if group.max() > 0:
+        return _from_classes(particles, survey, group, count, scale, seed)
+    has_peaks = count in (None, len(group)) and not linked and leans_to_gaps(survey.gaps)
+    if has_peaks or count == len(group) == 2:
+        peaks = _overlapping_peaks(particles, survey, scale, seed)
+        if len(peaks.centres) == len(group):
+            return peaks
+    found = cover(particles, survey.sample, survey.gaps, count or min(total, automatic_count(total)), scale, seed)
+    return _assembled([found], np.zeros(total, int), Populations(np.ones(1), np.zeros(1)))
 
 
 def automatic_count(particles: int) -> int:
@@ -65,58 +81,105 @@ def automatic_count(particles: int) -> int:
     return int(np.clip(round((particles / 20) ** (1 / 3)), 2, TUNING.most_automatic_states))
 
 
-def _expected_latents(prior: Mixture, latents: np.ndarray, covariance: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Posterior means (n, r) under `prior` on `axes`, and the unit normal on the other axes."""
-    expected = latents.astype(float)
-    for part in chunks(len(latents), latents.shape[1] * len(axes) + len(prior.weights)):
-        change = prior.posterior(restrict(latents, covariance, part, axes))[1] - latents[part][:, axes]
-        coupling = covariance[part][:, :, axes]
-        own = coupling[:, axes] + LEAST_VARIANCE * np.eye(len(axes))
-        expected[part] += (coupling @ np.linalg.solve(own, change[..., None]))[..., 0]
-    return expected
+def _from_classes(
+    particles: Posteriors, survey: _Survey, group: np.ndarray, count: int | None, scale: np.ndarray, seed: int
+) -> Partition:
+    """One state for each class, or several for one that holds much of the change. `group` is each piece's class."""
+    pieces, weight = survey.gaps.mixture, scale[particles.axes]
+    order = np.argsort(main_position(_class_means(pieces, group) * weight), kind="stable")
+    group, classes, centres, populations = _sorted_into(particles, survey, np.argsort(order)[group], scale, seed)
+    members = [pieces.select(np.flatnonzero(group == index)) for index in range(len(centres))]
+    inner = populations.share * [resolved_variance(each, survey.gaps.blurred, weight) for each in members]
+    inner /= resolved_variance(pieces, survey.gaps.blurred, weight) + 1e-30
+    parts = _parts(inner, np.bincount(classes), count)
+
+    covers = []
+    for index, (own, states) in enumerate(zip(members, parts, strict=True)):
+        rows = particles.select(classes == index)
+        if states > 1:
+            inside = _Survey.of(rows, seed)
+            covers.append(cover(rows, inside.sample, inside.gaps, states, scale, seed))
+            continue
+        moves = np.sum(own.weights > TUNING.valley_depth * own.weights.max()) > 1
+        continuum = Continuum(0, 0, degrees_of_freedom(own, survey.gaps.blurred), False, None) if moves else None
+        covers.append(
+            Cover(np.zeros(len(rows), int), centres[[index]], Populations(np.ones(1), np.zeros(1)), continuum)
+        )
+    return _assembled(covers, classes, populations)
 
 
-def _classes(
-    mixture: Mixture,
-    group: np.ndarray,
-    latents: np.ndarray,
-    covariance: np.ndarray,
-    axes: np.ndarray,
-    scale: np.ndarray,
-) -> np.ndarray:
-    """Labels (n,): the class whose map is expected to lie nearest to that of the particle's true class."""
-    member = (group[:, None] == np.arange(group.max() + 1)) * mixture.weights[:, None]
-    centres = (member / member.sum(axis=0)).T @ mixture.means * scale[axes]
-    places = np.where(group[:, None] >= 0, centres[group], mixture.means * scale[axes])
-    labels = [
-        nearest(mixture.shares(mixture.blur(restrict(latents, covariance, part, axes))) @ places, centres)
-        for part in chunks(len(latents), len(axes) ** 2 + len(group))
-    ]
-    return np.unique(np.concatenate(labels), return_inverse=True)[1]
+def _overlapping_peaks(particles: Posteriors, survey: _Survey, scale: np.ndarray, seed: int) -> Partition:
+    """One state for each piece, all in one class: they may be classes, but no gap between them is proven."""
+    order = np.argsort(main_position(survey.gaps.mixture.means * scale[particles.axes]), kind="stable")
+    _, labels, centres, populations = _sorted_into(particles, survey, np.argsort(order), scale, seed)
+    return Partition(centres, labels, np.zeros(len(centres), int), populations.share, populations.error, ())
 
 
-def _subdivide(points: np.ndarray, classes: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Labels (n,) of `count` states, none of which spans two `classes`. Extra states go where the spread is."""
-    sizes = np.bincount(classes)
-    error = np.bincount(classes, np.square(points - cluster_means(points, classes)[classes]).sum(axis=1))
+def _sorted_into(
+    particles: Posteriors, survey: _Survey, group: np.ndarray, scale: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Populations]:
+    """Each judged piece's class, each particle's (n,), and the classes' centres (K, r) and populations.
+
+    A particle joins the class whose map is expected to lie nearest to that of its true class. A class that no particle
+    joins is given to the nearest other one.
+    """
+    mixture, weight = survey.mixture, scale[particles.axes]
+    places = _class_means(survey.gaps.mixture, group) * weight
+    labels, sums = [], np.zeros((len(places), len(scale)))
+    for chunk in particles.chunks(len(mixture)):
+        blurred = chunk.likelihood(mixture.spread)
+        shares = mixture.shares(blurred)
+        labels.append(nearest(shares @ places[group[survey.judged]], places))
+        sums += np.eye(len(places))[labels[-1]].T @ chunk.on_all_axes(mixture.expected(blurred, shares))
+    joined, classes, sizes = np.unique(np.concatenate(labels), return_inverse=True, return_counts=True)
+    group = nearest(places, places[joined])[group]
+    member = np.eye(len(joined))[group[survey.judged]]
+    populations = estimate_populations(particles, mixture, member, TUNING.class_sd, True, seed)
+    return group, classes, sums[joined] / sizes[:, None], populations
+
+
+def _class_means(pieces: Mixture, group: np.ndarray) -> np.ndarray:
+    weights = pieces.weights[:, None]
+    return cluster_means(weights * pieces.means, group) / cluster_means(weights, group)
+
+
+def _joined(pieces: Mixture, group: np.ndarray, count: int, weight: np.ndarray) -> np.ndarray:
+    """`group` with only `count` classes: those are joined whose union blurs the maps least (Ward's rule)."""
+    while group.max() >= count:
+        means, sizes = _class_means(pieces, group) * weight, np.bincount(group, pieces.weights)
+        cost = np.square(means[:, None] - means).sum(axis=2) / (1 / sizes[:, None] + 1 / sizes)
+        a, b = np.unravel_index((cost + np.diag(np.full(len(sizes), np.inf))).argmin(), cost.shape)
+        group = np.unique(np.where(group == b, a, group), return_inverse=True)[1]
+    return group
+
+
+def _parts(inner: np.ndarray, sizes: np.ndarray, count: int | None) -> np.ndarray:
+    """The number of states for each class, given its particles `sizes` and the share of all variance `inner` to it."""
+    if count is None:
+        wanted = np.maximum(2, np.rint(inner * automatic_count(sizes.sum()))).astype(int)
+        return np.where(inner > TUNING.divided_class, np.minimum(wanted, sizes), 1)
     parts = np.ones(len(sizes), int)
     for _ in range(count - len(sizes)):
-        parts[np.where(parts < sizes, error / (parts * (parts + 1)), -1).argmax()] += 1
-    labels = (np.cumsum(parts) - parts)[classes]
-    for divided in np.flatnonzero(parts > 1):
-        labels[classes == divided] += kmeans(points[classes == divided], parts[divided], seed)
-    return labels
+        parts[np.where(parts < sizes, (inner + 1e-9 * sizes) / (parts * (parts + 1)), -1).argmax()] += 1
+    return parts
 
 
-def _order(centres: np.ndarray, follow_chain: bool) -> np.ndarray:
-    """`centres` (K, r) by rising position on their main direction, or from end to end if they form a chain."""
-    from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
-
-    direction = np.linalg.svd(centres - centres.mean(axis=0), full_matrices=False)[2][0]
-    position = centres @ (direction * np.sign(direction[np.abs(direction).argmax()]))
-    tree = minimum_spanning_tree(np.linalg.norm(centres[:, None] - centres, axis=2))
-    degree = ((tree + tree.T).toarray() > 0).sum(axis=0)
-    ends = np.flatnonzero(degree == 1)
-    if follow_chain and len(ends) == 2 and degree.min() > 0:
-        return depth_first_order(tree, ends[position[ends].argmin()], directed=False, return_predecessors=False)
-    return np.argsort(position, kind="stable")
+def _assembled(covers: list[Cover], classes: np.ndarray, of_classes: Populations) -> Partition:
+    """The states of all classes in one list. `classes` (n,) is the index of each particle's cover."""
+    counts = np.array([len(each.centres) for each in covers])
+    labels, continua = np.empty(len(classes), int), []
+    for index, (each, first) in enumerate(zip(covers, (counts.cumsum() - counts).tolist(), strict=True)):
+        labels[classes == index] = first + each.labels
+        if each.continuum is not None:
+            continua.append(replace(each.continuum, first=first, last=first + each.continuum.last))
+    owner = np.repeat(np.arange(len(covers)), counts)
+    share = np.concatenate([each.populations.share for each in covers])
+    error = np.concatenate([each.populations.error for each in covers])
+    return Partition(
+        centres=np.vstack([each.centres for each in covers]),
+        labels=labels,
+        classes=owner,
+        population=of_classes.share[owner] * share,
+        population_error=np.hypot(of_classes.share[owner] * error, of_classes.error[owner] * share),
+        continua=tuple(continua),
+    )

@@ -84,10 +84,14 @@ class ReconstructOptions(FollowUpOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class TrajectoryOptions(FollowUpOptions):
-    """By default from the first state to the last; where there is only one state, along component 1."""
+    """By default along a continuum, end to end or round its loop. Otherwise from the first state to the last, and
+    where there is only one state, along component 1.
+    """
 
     between: tuple[int, ...] | None = option(
-        None, "Two states to join by the likeliest path. Without this or --component, the first and the last", low=1
+        None,
+        "Two states to join. Without this or --component, the whole continuum, or the first state and the last",
+        low=1,
     )
     component: int | None = option(None, "Go along this component instead, with the other latents at 0", low=1)
     frames: int = option(20, "Number of maps", low=2, high=MAX_MAPS)

@@ -1,31 +1,74 @@
-"""Each pair of written half-maps compared: their FSC, and their filtered sum."""
+"""Each pair of written half-maps compared: their FSC, that of what differs from the consensus, and their sum."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_shell
 from relion_solvar.io.maps import read_map, write_map
 from relion_solvar.maps.filtering import filtered_sum
+from relion_solvar.maps.moving import Differences, moving_mask
 from relion_solvar.pipeline.mapping import MapRequest, map_names
+from relion_solvar.results import names
+from relion_solvar.results.nodes import Node, NodeKind
+from relion_solvar.results.records import UNRESOLVED_ANGSTROM, Fit
 from relion_solvar.runner.context import Job
 
 
 @dataclass(frozen=True)
 class Quality:
-    fsc: np.ndarray  # (box // 2,) masked
-    resolution_angstrom: float
+    """Of m pairs of half-maps."""
+
+    fsc: np.ndarray  # (m, box // 2) masked
+    resolution_angstrom: np.ndarray  # (m,)
+    moving_fsc: np.ndarray  # (m, box // 2) of the map less the consensus, in the moving mask
+    moving_resolution_angstrom: np.ndarray  # (m,)
 
 
-def write_sums(request: MapRequest, job: Job) -> list[Quality]:
-    """Write the filtered sum of each pair of half-maps, and measure their FSC. In the order of `map_names`."""
-    fit, qualities = request.fit, []
+def write_sums(request: MapRequest, consensus_directory: Path, job: Job) -> tuple[Quality, list[Node]]:
+    """Write the moving mask and each pair's filtered sum, and measure the pairs. In the order of `map_names`."""
+    fit = request.fit
     mask = resample_mask(torch.from_numpy(request.halves.mask), fit.box)
-    for *half_names, name in map_names(request):
-        first, second = (torch.tensor(read_map(job.directory / half)[0]) for half in half_names)
-        curve = fsc(first * mask, second * mask)[: fit.box // 2]
+    differences, nodes = _differences(fit, consensus_directory, job) if fit.rank else (None, [])
+    curves, moving = [], []
+    shares = [None] * request.with_consensus + request.shares.tolist()
+    for (*half_names, name), share in zip(map_names(request), shares, strict=True):
+        first, second = (_read(job.directory / half) for half in half_names)
+        curves.append(fsc(first * mask, second * mask)[: fit.box // 2])
+        if differences is None or share in (None, 1):
+            moving.append(torch.zeros(fit.box // 2))
+        else:
+            moving.append(differences.fsc((first, second), share)[: fit.box // 2])
         write_map(job.directory / name, filtered_sum(first, second, mask).numpy(), fit.pixel_size_angstrom)
-        qualities.append(Quality(curve.numpy(), fit.box * fit.pixel_size_angstrom / max(resolved_shell(curve), 1)))
-    return qualities
+
+    width = fit.box * fit.pixel_size_angstrom
+    whole = np.array([width / max(resolved_shell(curve), 1) for curve in curves])
+    shells = np.array([resolved_shell(curve) for curve in moving])
+    # A difference is seen only in a map, so it cannot be the better resolved of the two.
+    differing = np.where(shells > 0, np.maximum(width / shells.clip(1), whole), UNRESOLVED_ANGSTROM)
+    return Quality(torch.stack(curves).numpy(), whole, torch.stack(moving).numpy(), differing), nodes
+
+
+def _differences(fit: Fit, directory: Path, job: Job) -> tuple[Differences | None, list[Node]]:
+    """Writes the moving mask. `directory` holds the half-maps of the consensus."""
+    components = fit.components[fit.supported] if fit.supported.any() else fit.components
+    mask = resample_mask(torch.from_numpy(moving_mask(components)), fit.box).clamp(0, 1)
+    write_map(job.directory / names.MOVING_MASK, mask.numpy(), fit.pixel_size_angstrom)
+    nodes = [Node(job.directory / names.MOVING_MASK, NodeKind.MASK)]
+    paths = [directory / names.consensus_half(half) for half in (1, 2)]
+    halves = [_read(path) for path in paths if path.is_file()]
+    if len(halves) < 2 or any(half.shape != mask.shape for half in halves):
+        job.warn(
+            f"{paths[0]} or its other half is missing or was resized, so the resolution of what differs is not "
+            "measured. Continue the main job to write them again."
+        )
+        return None, nodes
+    return Differences((halves[0], halves[1]), mask), nodes
+
+
+def _read(path: Path) -> Tensor:
+    return torch.tensor(read_map(path)[0])

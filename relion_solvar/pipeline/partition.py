@@ -1,10 +1,13 @@
 """States for some rows of a fit, the same in every process."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from relion_solvar.latents.kmeans import nearest
-from relion_solvar.latents.states import Partition, find_states
+from relion_solvar.latents.shapes import Partition
+from relion_solvar.latents.states import find_states
 from relion_solvar.results.records import Fit
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import sum_over_processes
@@ -26,13 +29,15 @@ def rows_for_maps(fit: Fit, selected: np.ndarray, half: np.ndarray, job: Job) ->
 
 def partition(fit: Fit, chosen: np.ndarray, count: int | None, seed: int, job: Job) -> Partition:
     """States of the `chosen` (n,) rows. Every other row is labelled with the nearest."""
-    found = find_states(fit.latents[chosen], fit.latent_covariance[chosen], count, seed, np.sqrt(fit.eigenvalues))
+    found = find_states(
+        fit.latents, fit.latent_covariance, count, seed, np.sqrt(fit.eigenvalues), np.flatnonzero(chosen)
+    )
     if count not in (None, len(found.centres)):
         job.warn(f"Nothing varies, so there is one state and not {count}.")
     centres = sum_over_processes(torch.tensor(found.centres) * job.is_writer).numpy()
     labels = nearest_state(fit, centres)
     labels[chosen] = found.labels
-    return Partition(centres, labels, found.distinct)
+    return replace(found, centres=centres, labels=labels)
 
 
 def nearest_state(fit: Fit, centres: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ TILE_PIXELS = 256
 FRAME_MILLISECONDS = 100
 
 
-def write_gif(path: Path, mean: np.ndarray, components: np.ndarray, latents: np.ndarray) -> None:
-    """Play the maps at `latents` (frames, r) back and forth: three projections, and below them the change from `mean`.
+def write_gif(path: Path, mean: np.ndarray, components: np.ndarray, latents: np.ndarray, is_loop: bool = False) -> None:
+    """Play the maps at `latents` (frames, r): three projections, and below them the change from `mean`.
 
-    `mean` is (b, b, b) and `components` is (r, b, b, b).
+    A loop plays round and round, and any other path back and forth. `mean` is (b, b, b), `components` (r, b, b, b).
     """
     from PIL import Image, ImageDraw
 
@@ -31,5 +31,5 @@ def write_gif(path: Path, mean: np.ndarray, components: np.ndarray, latents: np.
         pen.text((6, TILE_PIXELS + 4), f"Frame {number} of {len(latents)}. Red: above the mean. Blue: below.", "black")
         frames.append(image.quantize(method=Image.Quantize.MAXCOVERAGE))
     with atomic_path(path) as partial:
-        following = frames[1:] + frames[-2:0:-1]
+        following = frames[1:] + ([] if is_loop else frames[-2:0:-1])
         frames[0].save(partial, "GIF", save_all=True, append_images=following, duration=FRAME_MILLISECONDS, loop=0)

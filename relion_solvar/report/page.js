@@ -36,9 +36,11 @@ byId("job").append(report.job);
 for (const line of report.verdict) {
   byId("verdict").append(element("p", { className: line.startsWith("Warning:") ? "warning" : "" }, line));
 }
-report.components.forEach((row, index) => {
-  byId("component-table").append(element("tr", {}, ...row.map((cell) => element(index ? "td" : "th", {}, cell))));
-});
+for (const [id, rows] of [["component-table", report.components], ["state-table", report.stateTable]]) {
+  rows.forEach((row, index) => {
+    byId(id).append(element("tr", {}, ...row.map((cell) => element(index ? "td" : "th", {}, cell))));
+  });
+}
 byId("rejected").hidden = !report.rejected.strips.length;
 for (const { heading, picture } of report.rejected.strips) {
   const strip = element("img", { src: picture, alt: heading, height: 170 });

@@ -12,15 +12,8 @@ import numpy as np
 from relion_solvar.io.atomic import write_text
 from relion_solvar.latents.likelihood import sample_rows
 from relion_solvar.report import junk, pictures, selection
-from relion_solvar.report.summary import (
-    Summary,
-    component_table,
-    follow_up,
-    next_steps,
-    resolution,
-    select_state,
-    verdict,
-)
+from relion_solvar.report.state_text import state_table
+from relion_solvar.report.summary import Summary, component_table, follow_up, next_steps, select_state, verdict
 
 MOST_POINTS = 30_000
 MOST_VALUES = 1_500_000
@@ -43,6 +36,7 @@ def write_page(path: Path, summary: Summary) -> None:
 
 def _contents(summary: Summary) -> dict[str, Any]:
     fit, states = summary.fit, summary.states
+    table = state_table(states, summary.sizes)
     return {
         "job": summary.job_directory,
         "verdict": verdict(summary) + [f"Warning: {text}" for text in summary.warnings],
@@ -66,14 +60,15 @@ def _contents(summary: Summary) -> dict[str, Any]:
             "mean": _pack(pictures.projections(fit.mean)),
             "components": [_pack(pictures.projections(component)) for component in fit.components],
         },
+        "stateTable": table,
         "states": [
             {
                 "centre": centre.tolist(),
-                "caption": f"{size:,} particles ({size / summary.sizes.sum():.1%}), {resolution(angstrom)}",
+                "caption": f"{share}, {size} particles\nWhat differs: {moving}. Whole map: {whole}",
                 "command": select_state(summary, number),
             }
-            for number, (centre, size, angstrom) in enumerate(
-                zip(states.centres, summary.sizes, states.resolution_angstrom, strict=True), 1
+            for number, (centre, (_, _, share, size, moving, whole)) in enumerate(
+                zip(states.centres, table[1:], strict=True), 1
             )
         ],
     }

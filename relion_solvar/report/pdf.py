@@ -15,7 +15,7 @@ def write_pdf(path: Path, summary: Summary) -> None:
     from matplotlib import style
     from matplotlib.backends.backend_pdf import PdfPages
 
-    from relion_solvar.report import pdf_junk, pdf_model, pdf_particles, pdf_text
+    from relion_solvar.report import pdf_junk, pdf_model, pdf_particles, pdf_states, pdf_text
     from relion_solvar.report.pdf_layout import STYLE
 
     sections = (
@@ -23,7 +23,7 @@ def write_pdf(path: Path, summary: Summary) -> None:
         pdf_model.evidence_pages,
         pdf_particles.latent_pages,
         pdf_model.slice_pages,
-        pdf_particles.state_pages,
+        pdf_states.state_pages,
         pdf_particles.pose_pages,
         pdf_junk.junk_pages,
         pdf_model.convergence_pages,

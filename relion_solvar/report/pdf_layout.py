@@ -58,7 +58,7 @@ def plot_curves(axes: Axes, width_angstrom: float, curves: np.ndarray, names: Se
     lines = [axes.plot(frequency, curve[1:], color=colour(j), linewidth=1.2)[0] for j, curve in enumerate(curves)]
     axes.set(xlabel="Spatial frequency (1/A)", xlim=(0, None))
     axes.locator_params("x", nbins=5)
-    if 0 < len(lines) <= MOST_LEGEND_ENTRIES:
+    if 0 < len(names) <= MOST_LEGEND_ENTRIES:
         labels = [printable(name[:24]) for name in names]
         axes.legend(lines, labels, loc="upper right", ncols=1 + (len(lines) > 10), handlelength=1, labelspacing=0.3)
 

@@ -1,4 +1,4 @@
-"""The PDF's pages on the particles: their latents, their states and their poses."""
+"""The PDF's pages on the particles: their latents and their poses."""
 
 from collections.abc import Iterator
 
@@ -8,9 +8,8 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
 from relion_solvar.latents.density import deconvolve
-from relion_solvar.latents.kmeans import cluster_means
-from relion_solvar.latents.likelihood import sample_rows
-from relion_solvar.report.pdf_layout import BLUE, GREY, RED, count_along_x, new_page, panels, plot_fsc
+from relion_solvar.latents.likelihood import Posteriors, sample_rows
+from relion_solvar.report.pdf_layout import BLUE, GREY, RED, new_page, panels
 from relion_solvar.report.pictures import colour
 from relion_solvar.report.summary import Summary, poses_changed
 
@@ -27,13 +26,14 @@ def latent_pages(summary: Summary) -> Iterator[Figure]:
         return
     figure = new_page(
         "Where do the particles lie?",
-        "Colours and numbers are states. Noise blurs each particle's latent and pulls it towards zero; the density of "
+        "Colours and numbers are states, and a line is the path of a continuum. Rejected particles are left out. "
+        "Noise blurs each particle's latent and pulls it towards zero; the density of "
         "conformations has that taken out. In the UMAP, sizes, distances and small gaps mean nothing.",
     )
-    used = np.flatnonzero(fit.used)
+    used = np.flatnonzero(fit.used if fit.outlier.all() else ~fit.outlier)
     rows = used[sample_rows(len(used), MOST_POINTS, seed=0)]
     latents, labels = fit.latents[rows], states.labels[rows]
-    density = deconvolve(latents, fit.latent_covariance[rows], np.arange(min(2, fit.rank)), seed=0)
+    density = deconvolve(Posteriors(fit.latents, fit.latent_covariance, rows, np.arange(min(2, fit.rank))), seed=0)
     reach = 1.1 * max(2.0, np.percentile(np.abs(latents[:, :2]), 99.5))
     side = np.linspace(-reach, reach, 100)
     names = [f"Latent {j + 1} (s.d.)" for j in range(fit.rank)]
@@ -55,17 +55,24 @@ def latent_pages(summary: Summary) -> Iterator[Figure]:
     first, deconvolved, umap, *others = panels(figure, *layout)
     for axes, (a, b) in zip([first, *others], pairs, strict=True):
         _scatter(axes, latents[:, [a, b]], labels, states.centres[:, [a, b]])
+        for path in (each.path for each in states.continua if each.path is not None):
+            axes.plot(path[:, a], path[:, b], color="black", linewidth=1)
         axes.set(title="Particles", xlabel=names[a], ylabel=names[b])
     height = density.at(np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)).reshape(len(side), -1)
     extent = (-reach, reach, -reach, reach)
     deconvolved.imshow(height, "Blues", origin="lower", extent=extent, aspect="auto", vmin=0, interpolation="none")
     deconvolved.set(title="Density of conformations (darker is higher)", xlabel=names[0], ylabel=names[1])
     first.set(xlim=extent[:2], ylim=extent[2:])
-    _scatter(umap, states.umap[rows], labels, cluster_means(states.umap, states.labels))
+    _scatter(umap, states.umap[rows], labels, _middles(states.umap, states.labels))
     umap.set(title="UMAP of all latents", xlabel="UMAP 1", ylabel="UMAP 2", xticks=[], yticks=[])
     for axes in figure.axes if fit.rank == 2 else ():
         axes.set_box_aspect(1)
     yield figure
+
+
+def _middles(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The median (K, 2) of each state's `points` (n, 2), which rejected particles far away hardly move."""
+    return np.array([np.median(points[labels == state], axis=0) for state in range(labels.max() + 1)])
 
 
 def _scatter(axes: Axes, points: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> None:
@@ -88,32 +95,6 @@ def _number_states(axes: Axes, centres: np.ndarray) -> None:
         axes.annotate(
             str(state + 1), (x, y), offset, textcoords="offset points", ha="center", va="center", size=8, bbox=badge
         )
-
-
-def state_pages(summary: Summary) -> Iterator[Figure]:
-    fit, states, count = summary.fit, summary.states, len(summary.sizes)
-    figure = new_page(
-        "How good are the states' maps?",
-        "Masked FSC between independent half-maps; the dashed lines are the consensus. A state's map borrows from "
-        "other states where the molecule is rigid, so the part that moves is resolved less well than the whole.",
-    )
-    grid = figure.add_gridspec(2, 2, left=0.07, right=0.94, bottom=0.08, top=0.84, wspace=0.2, hspace=0.36)
-    fsc, sizes, resolutions = (figure.add_subplot(place) for place in (grid[:, 0], grid[0, 1], grid[1, 1]))
-    width = fit.box * fit.pixel_size_angstrom
-    numbers, colours = np.arange(count) + 1, [colour(state) for state in range(count)]
-
-    plot_fsc(fsc, width, states.fsc, [str(number) for number in numbers])
-    fsc.plot(np.arange(1, len(states.consensus_fsc)) / width, states.consensus_fsc[1:], "k--", linewidth=1)
-    fsc.set_title("FSC of each state")
-    sizes.bar(numbers, summary.sizes, color=colours)
-    sizes.set(title="Size", ylabel="Particles")
-    resolutions.scatter(numbers, states.resolution_angstrom, c=colours)
-    resolutions.axhline(states.consensus_resolution_angstrom, color="black", linestyle="--", linewidth=1)
-    resolutions.set(title="Resolution at FSC 0.143", ylabel="Resolution (A)")
-    resolutions.set_ylim(0, 1.15 * resolutions.get_ylim()[1])
-    for axes in (sizes, resolutions):
-        count_along_x(axes, "State", count)
-    yield figure
 
 
 def pose_pages(summary: Summary) -> Iterator[Figure]:

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from relion_solvar.report.pdf_layout import MARGIN, PAGE_INCHES, RED, new_page, printable
+from relion_solvar.report.state_text import state_table
 from relion_solvar.report.summary import Summary, component_table, next_steps, verdict
 
 TOP, BOTTOM = 0.91, 0.05
@@ -50,17 +51,24 @@ def _paragraphs(summary: Summary) -> Iterator[_Paragraph]:
         f"{len(fit.mean)}, symmetry {fit.symmetry}. Resolutions are at FSC 0.143.",
         style={"color": "#555555"},
     )
-    if fit.rank:
-        table = component_table(fit)
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        for number, row in enumerate(table[: MOST_TABLE_ROWS + 1]):
-            text = "   ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
-            yield _Paragraph(text, 9, 0 if number else 1.5, typed if number else typed | bold)
-        if fit.rank > MOST_TABLE_ROWS:
-            yield _Paragraph("report.html lists the other components.", 9)
+    if len(summary.sizes) > 1:
+        yield from _table(state_table(summary.states, summary.sizes), "states")
     yield _Paragraph("Next", 12, 1.2, bold)
     play = "to play the components and " if fit.rank else ""
     yield _Paragraph(f"Open report.html in a browser {play}to select particles with a lasso.")
     for step in next_steps(summary):
         yield _Paragraph(f"{step.purpose}:", space_before=0.4)
         yield _Paragraph(step.command, 8, 0.1, typed)
+    if fit.rank:
+        yield from _table(component_table(fit), "components")
+
+
+def _table(rows: list[list[str]], subject: str) -> Iterator[_Paragraph]:
+    """The first of `rows` is the heading."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for number, row in enumerate(rows[: MOST_TABLE_ROWS + 1]):
+        text = "   ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+        style = {"family": "monospace", "weight": "normal" if number else "bold"}
+        yield _Paragraph(text, 9, 0 if number else 1.5, style)
+    if len(rows) > MOST_TABLE_ROWS + 1:
+        yield _Paragraph(f"report.html lists the other {subject}.", 9)

@@ -10,6 +10,8 @@ import numpy as np
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.latents.confounds import Confound, find_confounds
 from relion_solvar.report import junk
+from relion_solvar.report.phrases import resolution
+from relion_solvar.report.state_text import state_verdict
 from relion_solvar.results.records import Fit, States
 
 MOST_REJECTED = 0.5
@@ -88,7 +90,8 @@ def verdict(summary: Summary) -> list[str]:
     """
     fit, (answer, *details) = summary.fit, _variability(summary.fit)
     cautions = [f"Warning: {text}" for text in summary.cautions]
-    return [answer, *cautions, *details, _states(summary), *_cautions(summary), _poses(fit), junk.sentence(fit)]
+    states = state_verdict(fit, summary.states, summary.sizes)
+    return [answer, *cautions, *details, *states, *_cautions(summary), _poses(fit), junk.sentence(fit)]
 
 
 def next_steps(summary: Summary) -> list[NextCommand]:
@@ -99,6 +102,7 @@ def next_steps(summary: Summary) -> list[NextCommand]:
         steps.append(NextCommand(f"Take the particles of state {largest}, the largest", select_state(summary, largest)))
     if fit.supported.any():
         path = f"--between 1 {count}" if count > 1 else "--component 1"
+        path = "" if any(each.path is not None for each in summary.states.continua) else path
         steps.append(NextCommand("Make a movie of the change", follow_up(summary, "trajectory", "trajectory", path)))
         finer = f"--states {min(2 * count, 999)}"
         steps.append(NextCommand("Make half-maps of more states", follow_up(summary, "reconstruct", "finer", finer)))
@@ -115,7 +119,8 @@ def follow_up(summary: Summary, command: str, output: str, flags: str) -> str:
     directory = PurePath(summary.job_directory)
     data = str(directory / "run_data.star")
     data = shlex.quote(f"./{data}" if data.startswith("-") else data)
-    return f"relion_solvar {command} --in_parts {data} --o {shlex.quote(f'Solvar/{directory.name}_{output}/')} {flags}"
+    output = shlex.quote(f"Solvar/{directory.name}_{output}/")
+    return f"relion_solvar {command} --in_parts {data} --o {output} {flags}".rstrip()
 
 
 def component_table(fit: Fit) -> list[list[str]]:
@@ -137,10 +142,6 @@ def component_table(fit: Fit) -> list[list[str]]:
     ]
 
 
-def resolution(angstrom: float) -> str:
-    return f"{angstrom:.1f} A" if np.isfinite(angstrom) and angstrom > 0 else "none"
-
-
 def _variability(fit: Fit) -> list[str]:
     real = np.flatnonzero(fit.supported)
     if not len(real):
@@ -158,22 +159,6 @@ def _variability(fit: Fit) -> list[str]:
         f"variance in the model. Its halves correlate at {fit.agreement[first]:.2f} and agree to "
         f"{resolution(fit.component_resolution_angstrom[first])}.",
     ]
-
-
-def _states(summary: Summary) -> str:
-    states, shares = summary.states, summary.sizes / summary.sizes.sum()
-    consensus = f"The consensus map reaches {resolution(states.consensus_resolution_angstrom)}."
-    if len(shares) == 1:
-        return f"All {summary.sizes[0]:,} particles form one state. {consensus}"
-    if not summary.fit.supported.any():
-        kind = f"The {len(shares)} states divide noise, so do not interpret their differences."
-    elif states.distinct:
-        kind = f"The particles fall into {len(shares)} distinct states, with gaps between them."
-    else:
-        kind = f"The {len(shares)} states are not separate classes: they divide a continuous spread of particles."
-    reach = _span(resolution(states.resolution_angstrom.min()), resolution(states.resolution_angstrom.max()))
-    size = _span(f"{shares.min():.1%}", f"{shares.max():.1%}")
-    return f"{kind} Each holds {size} of the particles, and its map reaches {reach}. {consensus}"
 
 
 def _cautions(summary: Summary) -> list[str]:
@@ -223,10 +208,6 @@ def _poses(fit: Fit) -> str:
 def poses_changed(fit: Fit) -> bool:
     """Whether any pose differs from the input's by more than rounding."""
     return bool(fit.angle_change_degrees.max() > 1e-3 or fit.shift_change_angstrom.max() > 1e-3)
-
-
-def _span(low: str, high: str) -> str:
-    return low if low == high else f"{low} to {high}"
 
 
 def _listed(noun: str, chosen: np.ndarray) -> str:

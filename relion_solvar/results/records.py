@@ -4,11 +4,14 @@ n: rows of the input. r: rank. b: working box. K: states. Shell s lies at s / (b
 Latents are in standard deviations: the map at latent z is `mean + sum(z[j] * components[j])`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from relion_solvar.latents.shapes import Continuum
 from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary
+
+UNRESOLVED_ANGSTROM = 999.0  # RELION's resolution of nothing
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,14 @@ class States:
     resolution_angstrom: np.ndarray  # (K,) at FSC 0.143
     consensus_fsc: np.ndarray  # (box // 2,)
     consensus_resolution_angstrom: float
+
+    # These are empty in jobs of release 0.1.0.
+    classes: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # (K,) from 0; gaps separate classes
+    continua: tuple[Continuum, ...] = ()
+    population: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (K,) of the rows that are not rejected
+    population_error: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (K,) one standard error
+    moving_fsc: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (K, box // 2) see maps/moving.py
+    moving_resolution_angstrom: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (K,) at FSC 0.143
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from relion_solvar.io.particles.particle_table import ParticleTable
+from relion_solvar.latents.shapes import Partition
 from relion_solvar.results import names
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.stored import FORMAT_VERSION
@@ -31,17 +32,53 @@ def latent_table(fit: Fit, states: States, table: ParticleTable) -> pd.DataFrame
     )
 
 
-def state_table(centres: np.ndarray, sizes: np.ndarray, resolution_angstrom: np.ndarray) -> pd.DataFrame:
+def state_table(
+    centres: np.ndarray,
+    sizes: np.ndarray,
+    resolution_angstrom: np.ndarray,
+    moving_resolution_angstrom: np.ndarray,
+    found: Partition | States | None,
+) -> pd.DataFrame:
+    """`found` is None for maps at points that a user chose, which have no class or population."""
     numbers = np.arange(1, len(centres) + 1)
     return pd.DataFrame(
         {
             "solvarState": numbers,
             "solvarMap": [names.state_map(number) for number in numbers.tolist()],
             "solvarParticles": sizes,
+            **({} if found is None else _class_columns(found)),
             "solvarResolution": resolution_angstrom,
+            "solvarMovingResolution": moving_resolution_angstrom,
             **_numbered("solvarLatent", centres),
         }
     )
+
+
+def main_state_table(fit: Fit, states: States) -> pd.DataFrame:
+    """A job of release 0.1.0 lacks the columns that came later."""
+    sizes = np.bincount(states.labels[~fit.outlier], minlength=len(states.centres))
+    if not len(states.population):
+        table = state_table(states.centres, sizes, states.resolution_angstrom, states.resolution_angstrom, None)
+        return table.drop(columns="solvarMovingResolution")
+    return state_table(states.centres, sizes, states.resolution_angstrom, states.moving_resolution_angstrom, states)
+
+
+def _class_columns(found: Partition | States) -> dict[str, np.ndarray]:
+    freedom, closed = np.zeros((2, len(found.classes)), int)
+    for each in found.continua:
+        freedom[each.first : each.last + 1], closed[each.first : each.last + 1] = each.freedom, each.closed
+    return {
+        "solvarPopulation": found.population,
+        "solvarPopulationError": found.population_error,
+        "solvarClass": found.classes + 1,
+        "solvarDegreesOfFreedom": freedom,
+        "solvarClosedLoop": closed,
+    }
+
+
+def fsc_columns(whole: np.ndarray, moving: np.ndarray) -> dict[str, np.ndarray]:
+    """From the curves (K, shells) of the states' maps, and of what differs in them."""
+    return _numbered("solvarStateFsc", whole.T) | _numbered("solvarMovingFsc", moving.T)
 
 
 def shell_table(fit: Fit, curves: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -53,13 +90,13 @@ def shell_table(fit: Fit, curves: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str, Any]]:
-    sizes = np.bincount(states.labels[~fit.outlier], minlength=len(states.centres))
     tables: dict[str, pd.DataFrame | dict[str, Any]] = {
         "general": {
             "solvarFormatVersion": FORMAT_VERSION,
             "solvarRank": fit.rank,
             "solvarStates": len(states.centres),
             "solvarStatesAreDistinct": int(states.distinct),
+            "solvarClasses": int(states.classes.max()) + 1,
             "solvarWorkingBox": len(fit.mean),
             "solvarSymmetry": fit.symmetry,
             "solvarContrastInverted": int(fit.sign < 0),
@@ -67,9 +104,9 @@ def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str,
             "rlnImageSize": fit.box,
             "rlnImagePixelSize": fit.pixel_size_angstrom,
         },
-        "states": state_table(states.centres, sizes, states.resolution_angstrom),
+        "states": main_state_table(fit, states),
         "fsc": shell_table(
-            fit, {"solvarConsensusFsc": states.consensus_fsc, **_numbered("solvarStateFsc", states.fsc.T)}
+            fit, {"solvarConsensusFsc": states.consensus_fsc, **fsc_columns(states.fsc, states.moving_fsc)}
         ),
         "noise": shell_table(fit, _numbered("solvarNoiseGroup", fit.noise_spectra.T)),
     }

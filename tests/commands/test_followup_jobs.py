@@ -13,6 +13,7 @@ from synthetic_job import BOX, PIXEL, PLACES, make_results, make_summary, true_m
 
 from relion_solvar.cli import main
 from relion_solvar.errors import SolvarError
+from relion_solvar.latents.shapes import Continuum
 from relion_solvar.options.jobs import FOLLOW_UPS
 from relion_solvar.options.parser import parse
 from relion_solvar.report.selection import FORMAT, plot_axes
@@ -186,6 +187,19 @@ def test_a_trajectory_passes_through_the_true_states_in_order(capfd):
     assert all(str(frame) in Path("movie/RELION_OUTPUT_NODES.star").read_text() for frame in frames)
     with Image.open("movie/trajectory.gif") as gif:
         assert gif.n_frames == 16
+
+
+def test_a_trajectory_goes_once_round_a_loop(results):
+    fit, states = results
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    write_job(MAIN, replace(fit, eigenvalues=np.ones(3)), replace(states, continua=(Continuum(0, 5, 1, True, circle),)))
+    run_job("trajectory", {"o": "movie", "in_parts": DATA, "frames": 4})
+    path = starfile.read("movie/trajectory.star")[["solvarLatent1", "solvarLatent2"]]
+    np.testing.assert_allclose(path, [[1, 0], [0, 1], [-1, 0], [0, -1]], atol=0.01)
+    assert "direction forward" in Path("movie/trajectory.cxc").read_text()
+    with Image.open("movie/trajectory.gif") as gif:
+        assert gif.n_frames == 4
 
 
 def test_a_shorter_trajectory_along_a_component_replaces_the_old_one():

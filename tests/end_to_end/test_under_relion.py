@@ -81,13 +81,14 @@ def test_job_succeeds_quietly_and_lists_its_nodes(project):
         **{f"states/run_half1_state00{k}_unfil.mrc": 10 for k in STATES},
         "run_half1_class001_unfil.mrc": 10,
         "mask.mrc": 7,
+        "moving_mask.mrc": 7,
         "logfile.pdf": 13,
     }
 
 
 def test_every_map_is_valid_and_on_the_inputs_grid(project):
     maps = list((project / MAIN).rglob("*.mrc"))
-    assert len(maps) == 3 * (1 + len(STATES)) + 2 + 2
+    assert len(maps) == 3 * (1 + len(STATES)) + 2 + 3
     for path in maps:
         assert mrcfile.validate(path, io.StringIO()), path
         with mrcfile.open(path) as volume:
@@ -186,6 +187,7 @@ def test_select_then_reconstruct_then_postprocess(project):
 def test_reconstruct_at_points_shows_the_component(project):
     job = follow_up(project, "reconstruct", MAIN + "run_data.star", "at", "-1,0 1")
     kinds = {"run_state00{}.star": 3, "run_state00{}.mrc": 6, "run_half1_state00{}_unfil.mrc": 10}
-    assert nodes_of(project, job) == {f"states/{name.format(k)}": kinds[name] for name in kinds for k in (1, 2)}
+    expected = {f"states/{name.format(k)}": kinds[name] for name in kinds for k in (1, 2)}
+    assert nodes_of(project, job) == {**expected, "moving_mask.mrc": 7}
     low, high = (mrcfile.read(project / job / f"states/run_state00{k}.mrc") for k in (1, 2))
     assert correlation(high - low, stored_fit(project / MAIN).components[0]) > 0.8

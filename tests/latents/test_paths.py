@@ -2,7 +2,8 @@ import numpy as np
 from synthetic_latents import observe, ring
 
 from relion_solvar.latents.density import deconvolve
-from relion_solvar.latents.paths import likeliest_path
+from relion_solvar.latents.likelihood import Posteriors
+from relion_solvar.latents.paths import along_curve, likeliest_path
 
 
 def test_deconvolution_empties_the_hole_that_noise_fills():
@@ -12,7 +13,7 @@ def test_deconvolution_empties_the_hole_that_noise_fills():
 
     side = np.linspace(-4, 4, 81)
     grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
-    mass = deconvolve(latents, covariance, np.arange(2), 0).at(grid) * 0.1**2
+    mass = deconvolve(Posteriors.of(latents, covariance, None, 2), 0).at(grid) * 0.1**2
     assert abs(mass.sum() - 1) < 0.01
     assert mass[np.linalg.norm(grid, axis=1) < 0.8].sum() < 0.07
 
@@ -43,3 +44,14 @@ def test_the_path_is_straight_in_one_dimension():
     posteriors = observe(rng.choice([-1.0, 1.0], (500, 1)), [0.05], rng)
     path = likeliest_path(*posteriors, np.array([[1.0], [-1.0]]), 5, np.ones(1), 0)
     np.testing.assert_allclose(path[:, 0], [1, 0.5, 0, -0.5, -1], atol=0.02)
+
+
+def test_a_loop_is_played_once_round_and_two_places_are_joined_the_short_way():
+    def at(degrees):
+        return np.column_stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+
+    circle = at(np.linspace(0, 360, 181))
+    np.testing.assert_allclose(along_curve(circle, True, None, 8, np.ones(2)), at(np.arange(8) * 45), atol=1e-3)
+    np.testing.assert_allclose(along_curve(circle, True, at([40, 320]), 3, np.ones(2)), at([40, 0, 320]), atol=1e-3)
+    opened = along_curve(circle[:-10], False, at([320, 40]), 3, np.ones(2))
+    np.testing.assert_allclose(opened, at([320, 180, 40]), atol=1e-3)

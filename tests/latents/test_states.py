@@ -1,14 +1,25 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from synthetic_latents import arc, cube, observe, ring, standardise
+from synthetic_latents import arc, cube, loop, observe, ring, standardise
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.latents.states import find_states
+from relion_solvar.tuning import TUNING
 
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(1)
+
+
+def arc_at(places, rank):
+    return np.sqrt(2) * np.cos(np.pi * (1 - np.array(places)[:, None]) * np.arange(1, rank + 1))
+
+
+def majorities(labels, kind):
+    return np.array([np.bincount(kind[labels == state]).argmax() for state in range(labels.max() + 1)])
 
 
 def purity(labels, kind):
@@ -47,13 +58,104 @@ def test_a_curved_continuum_is_covered_evenly_and_in_order(rng, variances):
     found = find_states(*observe(true, variances, rng), None, 0, scale=1 / np.arange(1, len(variances) + 1))
     assert not found.distinct and len(found.centres) == 8
     assert np.all(np.diff([place[found.labels == state].mean() for state in range(8)]) > 0)
-    assert np.bincount(found.labels).min() > 500
+    assert np.bincount(found.labels).min() > 700
+    (continuum,) = found.continua
+    assert (continuum.freedom, continuum.closed) == (1, False)
+    ends = arc_at([0.0, 1.0], len(variances))
+    assert np.abs(continuum.path[[0, -1]] - ends)[:, 0].max() < 0.2
 
 
-@pytest.mark.parametrize("shape", ["ring", "normal", "heavy tails"])
-def test_other_continua_are_not_classes(rng, shape):
-    true = {"ring": ring(5000, rng), "normal": rng.normal(size=(5000, 2)), "heavy tails": rng.standard_t(3, (5000, 2))}
-    assert not find_states(*observe(standardise(true[shape]), [0.05, 0.1], rng), None, 0).distinct
+@pytest.mark.parametrize(("shape", "freedom"), [("ring", 1), ("normal", 3), ("heavy tails", 2), ("two motions", 2)])
+def test_other_continua_are_not_classes_and_have_their_degrees_of_freedom(rng, shape, freedom):
+    true = {
+        "ring": ring(4000, rng),
+        "normal": rng.normal(size=(4000, 3)),
+        "heavy tails": rng.standard_t(3, (4000, 2)),
+        "two motions": np.hstack([arc(4000, 2, rng)[0], arc(4000, 2, rng)[0]]),
+    }[shape]
+    found = find_states(*observe(standardise(true), np.linspace(0.05, 0.1, true.shape[1]), rng, excess=1.2), None, 0)
+    assert not found.classes.any()
+    assert [(each.freedom, each.closed) for each in found.continua] == [(freedom, shape == "ring")]
+
+
+@pytest.mark.parametrize("frames", [None, 36], ids=["smooth", "in steps that can be told apart"])
+def test_a_full_turn_through_many_components_is_one_loop(rng, frames):
+    turns = rng.random(4000) if frames is None else rng.integers(frames, size=4000) / frames
+    posteriors = observe(loop(turns, 4), np.repeat([0.01, 0.02, 0.04, 0.08], 2), rng, excess=1.3)
+    found = find_states(*posteriors, 12, 0, scale=np.repeat(1 / np.arange(1, 5), 2))
+    assert not found.classes.any() and [(each.freedom, each.closed) for each in found.continua] == [(1, True)]
+    places = np.array([np.exp(2j * np.pi * turns[found.labels == state]).mean() for state in range(12)])
+    steps = np.angle(np.roll(places, -1) / places, deg=True)
+    np.testing.assert_allclose(steps * np.sign(steps[0]), 30, atol=8)
+    np.testing.assert_allclose(found.population, 1 / 12, atol=0.025)
+
+
+def test_a_broken_ring_is_open(rng):
+    true = ring(4000, rng)
+    (continuum,) = find_states(*observe(true[true[:, 0] < 1.2], [0.03, 0.03], rng), None, 0).continua
+    assert not continuum.closed and continuum.path[[0, -1], 0].min() > 0.9
+
+
+def test_every_one_of_many_unrelated_classes_is_found(rng):
+    shares = np.append(rng.uniform(1, 3, 23), 0.5)
+    kind = rng.choice(24, 4000, p=shares / shares.sum())
+    found = find_states(*observe(standardise(np.eye(24)[kind])[:, :23], [0.15] * 23, rng, excess=1.2), None, 0)
+    assert found.distinct and sorted(majorities(found.labels, kind)) == list(range(24))
+    np.testing.assert_allclose(found.population, np.bincount(kind)[majorities(found.labels, kind)] / 4000, atol=0.003)
+
+
+def test_a_class_with_a_short_motion_inside_stays_one_state(rng):
+    kind = rng.choice(4, 5000, p=[0.4, 0.3, 0.28, 0.02])
+    true = standardise(np.column_stack([np.eye(4)[kind], (kind == 0) * rng.uniform(-1, 1, 5000)]))[:, :4]
+    scale = np.where(np.abs(true[kind > 0]).max(axis=0) < 0.3, 0.3, 1)  # the motion's own axis changes the map little
+    found = find_states(*observe(true, [0.05] * 4, rng), None, 0, scale)
+    assert found.distinct and purity(found.labels, kind) > 0.98 and len(found.centres) == 4
+    assert [(majorities(found.labels, kind)[each.first], each.freedom) for each in found.continua] == [(0, 1)]
+
+
+def test_a_stray_class_does_not_make_one_state_of_a_motion(rng):
+    swing, place = arc(6000, 2, rng)
+    stray = np.arange(6000) < 120
+    true = np.column_stack([swing * ~stray[:, None], 7.0 * (stray - 0.02)])
+    found = find_states(*observe(true, [0.05, 0.1, 0.2], rng), None, 0, np.array([1, 0.6, 0.3]))
+    assert not found.distinct and found.classes.max() == 1
+    (continuum,) = found.continua
+    along = range(continuum.first, continuum.last + 1)
+    assert len(along) >= 5 and np.all(np.diff([place[found.labels == state].mean() for state in along]) > 0)
+    assert found.population[found.labels[0]] == pytest.approx(0.02, abs=0.003)
+
+
+def test_two_peaks_joined_by_rare_intermediates_are_distinct(rng):
+    place = np.where(rng.random(8000) < 0.07, rng.random(8000), rng.random(8000) < 0.4)
+    true = standardise(np.column_stack([place, np.sin(np.pi * place)]))
+    found = find_states(*observe(true, [0.08, 0.7], rng), None, 0, np.array([1, 0.3]))
+    assert found.distinct and len(found.centres) == 2
+
+
+def test_fewer_states_than_classes_join_whole_classes(rng):
+    true, kind = cube(3000, rng)
+    found = find_states(*observe(true, [0.05] * 3, rng), 3, 0)
+    assert found.distinct and len(found.centres) == 3 and purity(kind, found.labels) > 0.99
+
+
+def test_only_the_chosen_rows_count(rng):
+    true, _ = cube(2000, rng)
+    latents, covariance = observe(true, [0.1] * 3, rng)
+    rows = np.flatnonzero(true[:, 0] > 0)
+    chosen, copied = (
+        find_states(latents, covariance, None, 0, rows=rows),
+        find_states(latents[rows], covariance[rows], None, 0),
+    )
+    np.testing.assert_array_equal(chosen.labels, copied.labels)
+    np.testing.assert_allclose(chosen.population, copied.population)
+
+
+def test_axes_beyond_those_searched_follow_the_classes(rng, monkeypatch):
+    monkeypatch.setattr("relion_solvar.latents.states.TUNING", replace(TUNING, class_axes=1))
+    kind = rng.integers(2, size=1000)
+    true = np.column_stack([rng.normal(size=1000), 2.0 * kind - 1])
+    found = find_states(*observe(true, [0.6, 0.05], rng), None, 0)
+    np.testing.assert_allclose(found.centres, [[0, -1], [0, 1]], atol=0.1)
 
 
 def test_states_divide_the_component_that_changes_the_map(rng):
@@ -77,6 +179,7 @@ def test_exactly_the_count_that_was_asked(rng, count, informative):
     found = find_states(latents, covariance, count, 0)
     assert found.centres.shape == (count, 3) and np.isfinite(found.centres).all()
     assert set(found.labels) == set(range(count))
+    assert found.population.sum() == pytest.approx(1) and np.isfinite(found.population_error).all()
     np.testing.assert_array_equal(find_states(latents, covariance, count, 0).labels, found.labels)
 
 

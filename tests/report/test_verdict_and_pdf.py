@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from synthetic_job import make_results, make_summary
 
+from relion_solvar.latents.shapes import Continuum
 from relion_solvar.report import pdf_model, pdf_particles, pdf_text
 from relion_solvar.report.pdf import write_pdf
 from relion_solvar.report.summary import next_steps, verdict
+from relion_solvar.results.records import UNRESOLVED_ANGSTROM
 
 UNCHANGED = {"angle_change_degrees": np.zeros(600), "shift_change_angstrom": np.zeros(600), "contrast": np.ones(600)}
 CASES = {
@@ -29,8 +31,37 @@ def test_the_verdict_answers_first():
     summary = make_summary(fit, states)
     assert verdict(summary)[0].startswith("There is real variability: 3 components")
     assert "not separate classes" in " ".join(verdict(summary)) and not warnings_of(summary)
-    assert "4 distinct states" in " ".join(verdict(make_summary(fit, replace(states, distinct=True))))
+    assert "4 distinct states" in " ".join(
+        verdict(make_summary(fit, replace(states, distinct=True, classes=np.arange(4), continua=())))
+    )
     assert verdict(make_summary(*make_results(rank=0)))[0].startswith("No variability was found")
+
+
+@pytest.mark.parametrize(
+    ("classes", "continua", "words"),
+    [
+        (
+            [0] * 4,
+            [Continuum(0, 3, 1, True, np.zeros((2, 3)))],
+            "one degree of freedom, and are numbered round a closed loop",
+        ),
+        ([0] * 4, [Continuum(0, 3, 2, False, None)], "about 2 degrees of freedom"),
+        ([0] * 4, [], "no gap between them is proven"),
+        ([0, 1, 1, 1], [Continuum(1, 3, 1, False, np.zeros((2, 3)))], "2 classes.*States 2 to 4 divide a continuum"),
+    ],
+)
+def test_the_verdict_says_what_kind_the_states_are(classes, continua, words):
+    fit, states = make_results()
+    text = " ".join(verdict(make_summary(fit, replace(states, classes=np.array(classes), continua=tuple(continua)))))
+    assert re.search(words, text) and "distinct" not in text
+
+
+def test_the_verdict_gives_what_differs_beside_the_whole_map():
+    fit, states = make_results()
+    text = " ".join(verdict(make_summary(fit, states)))
+    assert re.search(r"resolved to a median of 13.3 A \(12.0 A to 16.0 A\).*whole maps reach 9.0 A to 11.0 A", text)
+    nothing = replace(states, moving_resolution_angstrom=np.full(4, UNRESOLVED_ANGSTROM))
+    assert "is not resolved" in " ".join(verdict(make_summary(fit, nothing)))
 
 
 def test_unsupported_components_are_called_noise():

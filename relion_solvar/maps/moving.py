@@ -1,0 +1,49 @@
+"""The region in which states differ, and how far that difference is resolved.
+
+A state's half-maps hold the consensus wherever its own particles say too little, so their FSC flatters it. Here each
+half's consensus is taken out first.
+"""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from relion_solvar.fourier.volumes import product, shell_sums, spectrum
+from relion_solvar.tuning import TUNING
+
+_LEAST_EDGE_PIXELS = 2.5
+
+
+def moving_mask(components: np.ndarray) -> np.ndarray:
+    """(b, b, b) soft mask around where the `components` (r, b, b, b) change the map most."""
+    box = components.shape[-1]
+    deviation = np.sqrt(np.einsum("jzyx,jzyx->zyx", components, components))
+    deviation = ndimage.gaussian_filter(deviation, TUNING.moving_blur * box)
+    distance = ndimage.distance_transform_edt(deviation < TUNING.moving_level * deviation.max())
+    edge = max(TUNING.moving_edge * box, _LEAST_EDGE_PIXELS)
+    return (0.5 + 0.5 * np.cos(np.pi * np.clip(distance / edge, 0, 1))).astype(np.float32)
+
+
+class Differences:
+    """Compares states with the consensus inside a mask, half by half. All maps are (L, L, L)."""
+
+    def __init__(self, consensus: tuple[Tensor, Tensor], mask: Tensor) -> None:
+        self._consensus, self._mask = consensus, mask
+        noise = spectrum((consensus[0] - consensus[1]) * mask)
+        self._noise = shell_sums(product(noise, noise)) / 2
+
+    def fsc(self, halves: tuple[Tensor, Tensor], share: float) -> Tensor:
+        """(L // 2 + 1,) between the halves of a state less the consensus. It has this `share` of the particles.
+
+        Where a difference was filtered away, what little is left leaks in from coarser shells through the mask, and
+        would correlate. So a difference must also stand above part of the noise that all particles together leave.
+        """
+        first, second = (
+            spectrum((half - whole) * self._mask) for half, whole in zip(halves, self._consensus, strict=True)
+        )
+        shared = shell_sums(product(first, second))
+        power = shell_sums(product(first, first)).sqrt() * shell_sums(product(second, second)).sqrt()
+        # The noise of a mean of this share of the particles, less that of all, is (1 - share) / share of the latter's.
+        least_noise = TUNING.difference_noise * self._noise * min(1.0, max(1 - share, 1e-3) / max(share, 1e-3))
+        return shared / torch.maximum(power, shared.abs() + least_noise).clamp(min=1e-30)

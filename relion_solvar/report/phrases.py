@@ -1,0 +1,19 @@
+"""Numbers as the reports write them."""
+
+import numpy as np
+
+from relion_solvar.results.records import UNRESOLVED_ANGSTROM
+
+
+def resolution(angstrom: float) -> str:
+    return f"{angstrom:.1f} A" if np.isfinite(angstrom) and angstrom > 0 and angstrom != UNRESOLVED_ANGSTROM else "none"
+
+
+def population(share: float, error: float) -> str:
+    """With a second decimal where the error needs it."""
+    decimals = 2 if 0 < error < 0.001 else 1
+    return f"{share:.{decimals}%} ± {error:.{decimals}%}"
+
+
+def span(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
