@@ -1,0 +1,113 @@
+"""Fitting a part's map into other maps as a rigid body."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from relion_solvar.domain.rigid import displacement_metric, from_twist, moved, to_twist, values_at, voxel_points
+
+# Constants that shape the result
+COARSE_BLUR = 1.5  # voxels. The first steps see maps so blurred, and so reach further
+SEARCH_TURNS = 96  # tried where following a part fails: one lies within about 35 degrees of any orientation
+SEARCH_BELOW = 0.9  # of the part's density. Where more is found by following it, no search could do much better
+JUMP_COST = 0.1  # of the part's density, for each half turn from the neighbour: a Fab looks alike upside down
+STEP_DAMPING = 0.02  # of the average curvature, so that a round part does not spin
+
+_STEPS = 12
+_SETTLED = 5e-4  # radians and box widths
+_COARSE_POINTS, _FINE_POINTS = 400, 3000
+
+
+def blurred(volumes: Tensor, sigma_voxels: float) -> Tensor:
+    """(..., b, b, b) under a Gaussian, with nothing beyond the box."""
+    return torch.from_numpy(ndimage.gaussian_filter(volumes.numpy(), sigma_voxels, mode="constant", axes=(-3, -2, -1)))
+
+
+@dataclass(frozen=True)
+class Template:
+    """A map at m points, ready for Gauss-Newton steps."""
+
+    points: Tensor  # (m, 3)
+    values: Tensor  # (m,)
+    to_step: Tensor  # (m, 6) from what a target lacks at the points to a twist
+
+    @classmethod
+    def of(cls, volume: Tensor, weights: Tensor, most_points: int) -> "Template":
+        """Of a (b, b, b) volume, where its `weights` are not 0."""
+        chosen = weights > 0
+        stride = -(-int(chosen.sum()) // most_points)
+        points, weight = voxel_points(chosen)[::stride], weights[chosen][::stride]
+        slope = torch.stack([along[chosen][::stride] for along in torch.gradient(volume)[::-1]], 1) * len(volume)
+        slopes = torch.cat([torch.linalg.cross(points, slope), slope], 1).double()
+        curvature = slopes.T @ (slopes * weight[:, None])
+        curvature += STEP_DAMPING * curvature[3:, 3:].trace() / 3 * displacement_metric(points, weight)
+        to_step = (slopes * weight[:, None]) @ torch.linalg.pinv(curvature, hermitian=True)
+        return cls(points, volume[chosen][::stride], to_step.float())
+
+    @classmethod
+    def whole(cls, volume: Tensor, most_points: int) -> "Template":
+        """Of a part that stands alone in its volume."""
+        return cls.of(volume, (volume > 0.03 * volume.max()).float(), most_points)
+
+    def fitted(self, targets: Tensor, placements: Tensor) -> Tensor:
+        """The (K, ..., 4, 4) placements, improved in their (K, b, b, b) targets."""
+        for _ in range(_STEPS):
+            lacking = self.values - values_at(targets, moved(placements, self.points))
+            step = lacking @ self.to_step
+            placements = placements @ from_twist(step)
+            if step.abs().max() < _SETTLED:
+                break
+        return placements
+
+    def found(self, targets: Tensor, placements: Tensor) -> Tensor:
+        """(K, ...) the share of the template's density that the targets hold at these placements."""
+        return values_at(targets, moved(placements, self.points)) @ self.values / self.values.square().sum()
+
+
+def follow(part: Tensor, targets: Tensor, tree: list[tuple[int, int]]) -> Tensor:
+    """(K, 4, 4) placements of the (b, b, b) `part` in (K, b, b, b) `targets`, each started from its parent's.
+
+    The root of the `tree` has the part where it is. Distinct states may have nothing between them, so where
+    the part is lost, every orientation is tried.
+    """
+    coarse, fine = Template.whole(blurred(part, COARSE_BLUR), _COARSE_POINTS), Template.whole(part, _FINE_POINTS)
+    placements = torch.eye(4).repeat(len(targets), 1, 1)
+    for child, parent in tree:
+        target, smooth = targets[child, None], blurred(targets[child, None], COARSE_BLUR)
+        start = placements[parent, None, None]
+        tried = fine.fitted(target, torch.cat([start, coarse.fitted(smooth, start)], 1))
+        if fine.found(target, tried).max() < SEARCH_BELOW:
+            searched = coarse.fitted(smooth, _all_orientations(fine, smooth[0])[None])
+            best = _merit(coarse, smooth, searched, placements[parent]).topk(6).indices
+            tried = torch.cat([tried, fine.fitted(target, searched[:, best])], 1)
+        placements[child] = tried[0, _merit(fine, target, tried, placements[parent]).argmax()]
+    return placements
+
+
+def refit(part: Tensor, targets: Tensor, placements: Tensor) -> tuple[Tensor, Tensor]:
+    """The (K, 4, 4) placements after a few more steps, and (K,) the share of the part that each target holds."""
+    template = Template.whole(part, _FINE_POINTS)
+    placements = template.fitted(targets, placements)
+    return placements, template.found(targets, placements)
+
+
+def _merit(template: Template, target: Tensor, tried: Tensor, neighbour: Tensor) -> Tensor:
+    """(s,) of (1, s, 4, 4) placements in one target."""
+    jump = to_twist(torch.linalg.inv(neighbour) @ tried[0])[:, :3].norm(dim=1)
+    return template.found(target, tried)[0] - JUMP_COST * jump / torch.pi
+
+
+def _all_orientations(template: Template, target: Tensor) -> Tensor:
+    """(s, 4, 4) placements that put the template's centre on the target's heaviest lump."""
+    weights = template.values / template.values.sum()
+    centre = weights @ template.points
+    radius = float((weights @ (template.points - centre).square()).mean().sqrt()) * len(target)
+    lumps = blurred(target, radius)
+    placements = torch.eye(4).repeat(SEARCH_TURNS, 1, 1)
+    placements[:, :3, :3] = torch.from_numpy(Rotation.random(SEARCH_TURNS, np.random.default_rng(0)).as_matrix())
+    placements[:, :3, 3] = voxel_points(lumps == lumps.max())[0] - placements[:, :3, :3] @ centre
+    return placements
