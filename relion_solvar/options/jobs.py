@@ -24,8 +24,8 @@ class Command:
         return resolve_name(self.options)
 
 
-def _follow_up(name: str, summary: str) -> Command:
-    options = f"relion_solvar.options.follow_up:{name.title()}Options"
+def _follow_up(name: str, summary: str, module: str = "follow_up") -> Command:
+    options = f"relion_solvar.options.{module}:{name.title()}Options"
     return Command(name, summary, options, f"relion_solvar.commands.{name}:run")
 
 
@@ -41,6 +41,7 @@ FOLLOW_UPS = {
         _follow_up("select", "Particles by state, latent range, outlier flag or a selection saved from the report"),
         _follow_up("reconstruct", "Half-maps at given latent points, or for a new number of states"),
         _follow_up("trajectory", "Maps along a component, or along the likeliest path between two states"),
+        _follow_up("domain", "The part that moves as one body, from all particles with its motion undone", "domain"),
     )
 }
 JOBS = {MAIN.name: MAIN, **FOLLOW_UPS}

@@ -1,0 +1,46 @@
+"""The follow-up job `domain`: find the part that moves as one body, and reconstruct it with its motion undone."""
+
+import numpy as np
+
+from relion_solvar.commands.reconstruct import _fitted_input
+from relion_solvar.kernels.choice import choose_kernel
+from relion_solvar.options.domain import DomainOptions
+from relion_solvar.pipeline.devices import select_device
+from relion_solvar.pipeline.domain import images, rounds, search, writing
+from relion_solvar.results import domain_files, names, outputs, stored
+from relion_solvar.results.finished import open_job
+from relion_solvar.results.nodes import Node
+from relion_solvar.results.records import Halves
+from relion_solvar.runner.context import Job
+
+
+def run(options: DomainOptions, job: Job) -> list[Node]:
+    with job.stage("Opening the model"):
+        device = select_device(job)
+        finished = open_job(options.in_parts, output=job.directory)
+        fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
+        if job.is_writer:
+            outputs.clear(job.directory, domain_files.RESULTS)
+        search.check_model(options, finished)
+        given = _fitted_input(finished.directory / names.DATA, fit, halves)
+        choice = search.read_choice(options, finished, given.particles.reference, job)
+        rows = search.sound_rows(options, finished, given.particles.half)
+        plan = images.plan_images(given.particles, fit, halves, rows, options, job, device)
+    with job.stage("Finding the domain"):
+        found = search.search(options, finished, halves, np.flatnonzero(rows), choice, job)
+    with job.stage("Reading the images"):
+        start = images.placed_views(given.particles, fit, halves, rows, found.domain)
+        feeder = images.cached_images(given.particles, halves, start, plan, options, job, device)
+    with job.stage("Placing the domain in each image"):
+        kernel = choose_kernel("trilinear", "auto", device, job.warn)
+        work = rounds.Rounds(kernel, given.particles, halves, found.domain, start, feeder, job)
+        estimate = work.refine(plan.rounds, rounds.fingerprint_of(finished, halves, found.domain, start))
+    with job.stage("Making half-maps"):
+        if not plan.cache_serves_maps:
+            work.read_from(images.streamed_images(given.particles, halves, plan.maps, device))
+            del feeder
+        result = work.finish(estimate, plan.maps)
+    if not job.is_writer:
+        return []
+    with job.stage("Writing the results"):
+        return writing.write_results(finished, given, halves, found, start, result, job)

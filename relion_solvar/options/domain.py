@@ -1,0 +1,35 @@
+"""The options of the domain job."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from relion_solvar.errors import SolvarError
+from relion_solvar.options.flags import option
+from relion_solvar.options.follow_up import FollowUpOptions
+from relion_solvar.options.main_job import MAX_PROCESSES
+
+
+@dataclass(frozen=True, kw_only=True)
+class DomainOptions(FollowUpOptions):
+    """With no options, the strongest rigid motion is found and undone."""
+
+    in_mask: Path | None = option(
+        None, "Says which part is meant, if several move. On any grid, and it need only touch that part"
+    )
+    state: int | None = option(
+        None, "The maps have the domain where this state has it; auto is the most central state", low=1, unset="auto"
+    )
+    processes: int | None = option(
+        None,
+        "Processes to start on this machine; auto is one for each GPU named, or the tasks of torchrun or srun",
+        low=1,
+        high=MAX_PROCESSES,
+        unset="auto",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gpus and self.processes not in (None, len(self.gpus)):
+            raise SolvarError(
+                f"--gpu {self.gpu} starts one process for each device, not {self.processes}. Leave out --processes."
+            )

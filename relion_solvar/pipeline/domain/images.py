@@ -1,0 +1,148 @@
+"""The views that the domain job uses, each with a first placement, and where their images are kept."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.data import budget
+from relion_solvar.data.cache import DiskCache, MemoryCache, disk_bytes, fill
+from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader
+from relion_solvar.data.sharding import make_views, own_rows
+from relion_solvar.data.streaming import Feeder
+from relion_solvar.domain.finding import Domain
+from relion_solvar.domain.refinement import Round, plan_rounds
+from relion_solvar.domain.sweeps import Sampling
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.kernels.gridding import grid_bytes
+from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.options.domain import DomainOptions
+from relion_solvar.results.records import Fit, Halves
+from relion_solvar.runner.context import Job
+from relion_solvar.solver.views import Views
+
+_VOLUMES = 12  # alive beside the grids: both parts' half-maps, masks, and spectra while they are filtered
+_VIEW_BYTES = 1500  # placements and evidence, which every process holds for all views
+_WRITTEN_MAPS = 6
+
+
+@dataclass(frozen=True)
+class ImagePlan:
+    rounds: list[Round]
+    maps: Sampling  # of the written maps
+    cache_serves_maps: bool  # otherwise, it holds only the shells that the rounds use
+    cache_device: torch.device | None  # None for a file
+
+    @property
+    def cache_band(self) -> int:
+        return (self.maps if self.cache_serves_maps else self.rounds[-1].sampling).band
+
+
+@dataclass(frozen=True)
+class PlacedViews:
+    """The n views of one half that all processes use, on the CPU, with what the half's own latents say of each."""
+
+    views: Views
+    record_position: np.ndarray  # (n,) in the half's record
+    waypoint: Tensor  # (n,)
+    body_placements: Tensor  # (n, 4, 4)
+    placements: Tensor  # (n, 4, 4) of the domain, relative to the body
+
+
+def plan_images(
+    particles: ParticleSet,
+    fit: Fit,
+    halves: Halves,
+    rows: np.ndarray,
+    options: DomainOptions,
+    job: Job,
+    device: torch.device,
+) -> ImagePlan:
+    """For the (n,) bool `rows`. Refuses a job that memory or disk cannot hold, before any work is done."""
+    views = int(rows.sum()) * len(symmetry_operators(fit.symmetry))
+    memory = budget.Memory.of(job.memory_bytes, len(particles), device).less(_VIEW_BYTES * views)
+
+    def need(sampling: Sampling) -> float:
+        return 2.4 * grid_bytes(1, sampling.box, sampling.oversampling) + 4 * _VOLUMES * sampling.box**3
+
+    def fitting(sampling: Sampling) -> Sampling:
+        if need(sampling) <= memory.working:
+            return sampling
+        plain = replace(sampling, oversampling=1 + sampling.box % 2)  # an odd box cannot do without
+        if need(plain) > memory.working:
+            raise memory.shortage(f"A map at box {sampling.box}", need(plain), "extract the particles in a smaller box")
+        job.warn("Memory is short, so maps are made without oversampling, and are less exact towards the box's edge.")
+        return plain
+
+    maps = fitting(Sampling(fit.box, (fit.box - 1) // 2))
+    rounds = [replace(step, sampling=fitting(step.sampling)) for step in plan_rounds(halves.band, views)]
+    shares = (rows[own_rows(particles, process, job.processes)] for process in range(job.processes))
+    count = max(int(share.sum()) for share in shares)
+
+    def pixels(sampling: Sampling) -> int:
+        return ImageReader(particles, halves.deviations, sampling.band).pixels
+
+    def holder(sampling: Sampling) -> torch.device | None:
+        size = count * pixels(sampling) * BYTES_PER_PIXEL
+        if need(sampling) + size <= memory.working:
+            return device
+        return torch.device("cpu") if memory.device is not None and size <= memory.host / 2 else None
+
+    budget.check_disk(job.directory, 4 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(particles), "choose another --o")
+    if holder(maps) is not None:
+        return ImagePlan(rounds, maps, True, holder(maps))
+    if holder(rounds[-1].sampling) is None:
+        cache = disk_bytes(count, pixels(rounds[-1].sampling))
+        budget.check_disk(options.scratch_dir or job.directory, cache, "give another --scratch_dir")
+    return ImagePlan(rounds, maps, False, holder(rounds[-1].sampling))
+
+
+def placed_views(
+    particles: ParticleSet, fit: Fit, halves: Halves, rows: np.ndarray, domain: Domain
+) -> list[PlacedViews]:
+    """Of the (n,) bool `rows`, less those at waypoints that lack the domain."""
+    reader, operators = ImageReader(particles, halves.deviations, 1), symmetry_operators(fit.symmetry)
+    both = make_views(particles, fit.used, np.arange(len(particles)), operators, reader, torch.device("cpu"))
+    joined, placed = domain.waypoints.nearest(torch.from_numpy(fit.latents).float()).numpy(), []
+    for views, record in zip(both, halves.halves, strict=True):
+        latents = torch.from_numpy(record.latents[views.position, : fit.rank]).float()
+        # A half's latents have a scale of their own, so its waypoints lie where it has their members.
+        labels = np.where(views.primary & rows[views.particle], joined[views.particle], -1)
+        waypoints = domain.waypoints.recentred(latents, torch.from_numpy(labels))
+        nearest = waypoints.nearest(latents)
+        chosen = np.flatnonzero(rows[views.particle] & domain.present[nearest].numpy())
+        kept = replace(views.select(chosen), position=np.arange(len(chosen)), count=len(chosen))
+        body, own = (
+            waypoints.placements(known, latents[chosen]) for known in (domain.body_placements, domain.placements)
+        )
+        placed.append(PlacedViews(kept, views.position[chosen], nearest[chosen], body, own))
+    return placed
+
+
+def cached_images(
+    particles: ParticleSet,
+    halves: Halves,
+    placed: list[PlacedViews],
+    plan: ImagePlan,
+    options: DomainOptions,
+    job: Job,
+    device: torch.device,
+) -> Feeder:
+    """Reads this process's images once."""
+    rows = own_rows(particles, job.process, job.processes)
+    rows = rows[np.isin(rows, np.concatenate([half.views.particle for half in placed]))]
+    reader = ImageReader(particles, halves.deviations, plan.cache_band, device)
+    cache: MemoryCache | DiskCache
+    if plan.cache_device is None:
+        cache = DiskCache(rows, reader.pixels, options.scratch_dir or job.directory)
+        job.at_exit(cache.close)
+    else:
+        cache = MemoryCache(rows, reader.pixels, plan.cache_device)
+    fill(cache, reader, rows, job.progress)
+    return Feeder(cache, device, read_ahead=plan.cache_device != device)
+
+
+def streamed_images(particles: ParticleSet, halves: Halves, sampling: Sampling, device: torch.device) -> Feeder:
+    """Reads the stacks anew for each pass."""
+    return Feeder(ImageReader(particles, halves.deviations, sampling.band, device), device, read_ahead=True)

@@ -1,0 +1,170 @@
+"""Running the rounds of refinement on this process's views, with a checkpoint after each."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relion_solvar.data.sharding import own_rows
+from relion_solvar.data.streaming import Feeder
+from relion_solvar.domain import masks
+from relion_solvar.domain.finding import Domain
+from relion_solvar.domain.hinge import commonest
+from relion_solvar.domain.prior import MotionPrior
+from relion_solvar.domain.refinement import Estimate, Round, TwoParts, final_maps, refined
+from relion_solvar.domain.rigid import inverse, to_twist
+from relion_solvar.domain.sweeps import HalfImages, Sampling
+from relion_solvar.errors import SolvarError
+from relion_solvar.fourier.resampling import resample_mask
+from relion_solvar.io.particles.description import ParticleSet
+from relion_solvar.kernels.interface import Kernel
+from relion_solvar.pipeline.domain.images import PlacedViews
+from relion_solvar.results import stored
+from relion_solvar.results.domain_files import CHECKPOINT
+from relion_solvar.results.finished import FinishedJob
+from relion_solvar.results.records import HalfRecord, Halves
+from relion_solvar.runner.context import Job
+from relion_solvar.solver.collective import from_writer, to_array
+from relion_solvar.solver.views import Poses
+
+
+@dataclass(frozen=True)
+class DomainCheckpoint:
+    """An Estimate."""
+
+    fingerprint: str
+    placements: tuple[np.ndarray, ...]
+    prior: tuple[np.ndarray, ...]  # the fields of MotionPrior, in order
+    domain_maps: np.ndarray
+    rounds: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """On the CPU, in the solver's units. Placements start from where the half-maps have the domain."""
+
+    half_maps: Tensor  # (2, box, box, box)
+    body_map: Tensor  # (box, box, box)
+    zero: Tensor  # (4, 4) where the half-maps have the domain, from where the search had it
+    placements: list[Tensor]  # (count, 4, 4) for each half, relative to the body
+    centres: Tensor  # (K, 4, 4) of the prior
+    shares: Tensor  # (K,)
+
+
+def fingerprint_of(finished: FinishedJob, halves: Halves, domain: Domain, placed: list[PlacedViews]) -> str:
+    """Changes with the main job's model, the domain, its frame and the views."""
+    digest = hashlib.sha256(repr((halves.fingerprint, finished.checksum, domain.reference)).encode())
+    for values in (domain.inside.numpy(), *(half.record_position for half in placed)):
+        digest.update(values.tobytes())
+    return digest.hexdigest()
+
+
+class Rounds:
+    """Every process takes part in `refine` and `finish`."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        particles: ParticleSet,
+        halves: Halves,
+        domain: Domain,
+        placed: list[PlacedViews],
+        feeder: Feeder,
+        job: Job,
+    ) -> None:
+        self._domain, self._placed, self._feeder, self._job = domain, placed, feeder, job
+        self._done, self._whole = 0.0, 1.0  # costs, of the current stage
+        device, rows = feeder.device, own_rows(particles, job.process, job.processes)
+        own = [np.flatnonzero(np.isin(half.views.particle, rows)) for half in placed]
+        share = masks.own_share(domain.inside, domain.rest)
+        molecule = resample_mask(torch.from_numpy(halves.mask), len(share))
+        self._parts = TwoParts(
+            kernel=kernel,
+            halves=[_half_images(*each, halves.noise, feeder) for each in zip(placed, own, halves.halves, strict=True)],
+            body_placements=[half.body_placements.to(device) for half in placed],
+            domain_mask=share.to(device),
+            body_mask=(molecule * (1 - share)).to(device),
+            metric=domain.metric.to(device),
+            swept=self._swept,
+        )
+
+    def read_from(self, feeder: Feeder) -> None:
+        """Let go of the images so far, and take them from `feeder`."""
+        halves = [replace(half, views=replace(half.views, images=feeder)) for half in self._parts.halves]
+        self._feeder, self._parts = feeder, replace(self._parts, halves=halves)
+
+    def refine(self, steps: list[Round], fingerprint: str) -> Estimate:
+        estimate = self._restored(fingerprint) or self._first()
+        self._done, self._whole = 0.0, sum(step.cost for step in steps[estimate.rounds :])
+        for step in steps[estimate.rounds :]:
+            work = partial(refined, self._parts, estimate, step)
+            estimate = self._feeder.retrying(work, alone=self._job.processes == 1)
+            self._save(estimate, fingerprint)
+            self._job.say(f"   round {estimate.rounds}: shell {step.sampling.band}")
+        return estimate
+
+    def finish(self, estimate: Estimate, sampling: Sampling) -> Result:
+        """The maps, with the domain where the particles of the reference waypoint most often have it."""
+        placements = [each.cpu() for each in estimate.placements]
+        at_home = torch.cat([half.waypoint for half in self._placed]) == self._domain.reference
+        near = torch.cat(placements)[at_home] if at_home.any() else torch.eye(4)[None]
+        zero = from_writer(commonest(near, self._domain.metric, sampling.box))
+        frame = inverse(zero)
+
+        self._done, self._whole = 0.0, 2 * sampling.band**2
+        work = partial(final_maps, self._parts, estimate, frame.to(self._feeder.device), sampling)
+        half_maps, body_map = self._feeder.retrying(work, alone=self._job.processes == 1)
+        centres, shares = estimate.prior.centres.cpu() @ frame, estimate.prior.shares.cpu()
+        return Result(half_maps.cpu(), body_map.cpu(), zero, [each @ frame for each in placements], centres, shares)
+
+    def _swept(self, cost: float) -> None:
+        self._done += cost
+        self._job.progress(self._done / self._whole)
+
+    def _first(self) -> Estimate:
+        domain, device = self._domain, self._feeder.device
+        offsets = [to_twist(inverse(domain.placements[half.waypoint]) @ half.placements) for half in self._placed]
+        known = domain.placements[domain.present], domain.waypoints.shares[domain.present]
+        prior = MotionPrior.around(*(each.to(device) for each in (*known, torch.cat(offsets), domain.metric)))
+        return Estimate([half.placements.to(device) for half in self._placed], prior)
+
+    def _save(self, estimate: Estimate, fingerprint: str) -> None:
+        assert estimate.domain_maps is not None
+        if self._job.is_writer:
+            placements, prior = (
+                tuple(map(to_array, each)) for each in (estimate.placements, vars(estimate.prior).values())
+            )
+            record = DomainCheckpoint(fingerprint, placements, prior, to_array(estimate.domain_maps), estimate.rounds)
+            stored.save(self._job.directory / CHECKPOINT, record)
+
+    def _restored(self, fingerprint: str) -> Estimate | None:
+        path = self._job.directory / CHECKPOINT
+        if not path.exists():
+            return None
+        try:
+            record = stored.load(path, DomainCheckpoint)
+        except SolvarError:
+            self._job.warn(f"{path} cannot be read, so the rounds start again.")
+            return None
+        if record.fingerprint != fingerprint:
+            self._job.say("   The input or the domain has changed, so the rounds start again")
+            return None
+        self._job.say(f"   Continuing after round {record.rounds}")
+        tensor = partial(torch.tensor, device=self._feeder.device)
+        prior = MotionPrior(*map(tensor, record.prior))
+        return Estimate(list(map(tensor, record.placements)), prior, tensor(record.domain_maps), record.rounds)
+
+
+def _half_images(
+    placed: PlacedViews, own: np.ndarray, record: HalfRecord, noise: np.ndarray, feeder: Feeder
+) -> HalfImages:
+    views = placed.views.select(own)
+    views = replace(
+        views, images=feeder, rotation=views.rotation.to(feeder.device), group=views.group.to(feeder.device)
+    )
+    fields = record.shift_box_widths, record.turn_radians, record.contrast
+    shift, turn, contrast = (views.tensor(values[placed.record_position[own]]) for values in fields)
+    return HalfImages(views, Poses(shift, turn), contrast.clamp(min=0), views.tensor(noise))

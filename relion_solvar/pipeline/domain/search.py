@@ -1,0 +1,136 @@
+"""Choosing the domain, or telling the user why there is none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+import torch.distributed
+
+from relion_solvar.checks.mask_files import load_mask
+from relion_solvar.domain.finding import Domain, LinearModel, changing_regions, find_domain, search_box
+from relion_solvar.errors import SolvarError
+from relion_solvar.fourier.resampling import resample_mask
+from relion_solvar.io.particles.description import OpticsGroup
+from relion_solvar.options.domain import DomainOptions
+from relion_solvar.results.finished import FinishedJob
+from relion_solvar.results.records import Halves
+from relion_solvar.runner.context import Job
+
+# Constants that shape the result
+LEAST_EXPLAINED = 0.5  # of the variance where the domain goes. With less, the change is mostly something else
+WELL_EXPLAINED = 0.7  # of the same. With less, the user is warned. Noise in the components takes some of the rest
+MOST_IMBALANCE = 0.6  # between density that is gained and lost. With more, four fifths of the change go one way
+LEAST_CONTRAST = 0.5  # of the median. Fainter images are mostly junk, whose latents would make waypoints of their own
+LEAST_PARTICLES = 50  # in each half-set. Fewer give no map to place the domain by
+
+
+@dataclass(frozen=True)
+class Found:
+    domain: Domain
+    state: int  # of the main job, from 0, at which the domain's reference waypoint lies
+
+
+def check_model(options: DomainOptions, finished: FinishedJob) -> None:
+    """Refuses at once what cannot succeed."""
+    if not finished.fit.supported.any():
+        raise SolvarError(
+            f"{finished.directory} found no variability that both half-sets show, so nothing moves and there is no "
+            "domain to reconstruct. Its consensus half-maps already use all the particles."
+        )
+    finished.check_states("state", [options.state or 1])
+
+
+def read_choice(options: DomainOptions, finished: FinishedJob, optics: OpticsGroup, job: Job) -> torch.Tensor:
+    """(b, b, b) where to look, on the box of the search."""
+    box = search_box(len(finished.fit.mean))
+    if options.in_mask is None:
+        return torch.ones((box,) * 3)
+    return resample_mask(torch.from_numpy(load_mask(options.in_mask, optics, is_focus=True, job=job).values), box)
+
+
+def sound_rows(options: DomainOptions, finished: FinishedJob, half: np.ndarray) -> np.ndarray:
+    """(n,) bool: the selected rows less the rejected ones. `half` (n,) is each row's half-set."""
+    rows = np.zeros(len(half), bool)
+    rows[finished.rows] = True
+    rows &= ~finished.fit.outlier
+    if (counts := np.bincount(half[rows], minlength=2)).min() < LEAST_PARTICLES:
+        raise SolvarError(
+            f"{options.in_parts}: the half-sets have {counts[0]} and {counts[1]} particles that were not rejected, and "
+            f"this job needs at least {LEAST_PARTICLES} in each. Select more."
+        )
+    return rows
+
+
+def search(
+    options: DomainOptions, finished: FinishedJob, halves: Halves, rows: np.ndarray, choice: torch.Tensor, job: Job
+) -> Found:
+    """From the latents of these `rows`. The writer searches, so that all processes have the very same domain."""
+    shared = [_search(options, finished, halves, rows, choice, job) if job.is_writer else None]
+    if job.processes > 1:
+        torch.distributed.broadcast_object_list(shared, device=torch.device("cpu"))
+    assert shared[0] is not None
+    return shared[0]
+
+
+def _search(
+    options: DomainOptions, finished: FinishedJob, halves: Halves, rows: np.ndarray, choice: torch.Tensor, job: Job
+) -> Found:
+    fit = finished.fit
+    model = LinearModel.of(fit.mean, fit.components * fit.supported[:, None, None, None], halves.mask)
+    strong = rows[fit.contrast[rows] >= LEAST_CONTRAST * np.median(fit.contrast[rows])]
+    latents = torch.from_numpy(fit.latents[strong]).float()
+    regions = changing_regions(model, latents, choice)
+    if not regions:
+        raise SolvarError(
+            f"{options.in_mask or options.in_parts}: nothing varies in there. "
+            f"See {finished.directory / 'variance.mrc'} for where the molecule does, and give a mask that touches that."
+        )
+    state, home = _home(options, finished, rows)
+    refused = []
+    for number, region in enumerate(regions):
+        domain = find_domain(model, latents, torch.from_numpy(home).float(), region, options.seed)
+        job.progress((number + 1) / len(regions))
+        if domain.explained >= LEAST_EXPLAINED and domain.imbalance <= MOST_IMBALANCE:
+            _tell(domain, len(regions), job)
+            return Found(domain, state)
+        refused.append(domain)
+    if refused[0].imbalance > MOST_IMBALANCE:
+        cause = "density comes and goes there, as when a part is bound to only some particles"
+    else:
+        cause = (
+            f"moving one part accounts for {max(refused[0].explained, 0):.0%} of its variance, and "
+            f"{LEAST_EXPLAINED:.0%} is needed. Parts may come and go, or change their shape"
+        )
+    where = f"inside {options.in_mask}" if options.in_mask else f"that {finished.directory} found"
+    raise SolvarError(
+        f"The change {where} is not a rigid motion: {cause}. So no map is made: use the maps of the states. "
+        "If some other part does move as one body, give --in_mask around it."
+    )
+
+
+def _home(options: DomainOptions, finished: FinishedJob, rows: np.ndarray) -> tuple[int, np.ndarray]:
+    """The state whose frame the maps take, from 0, and the mean latent point (r,) of its `rows`."""
+    latents, labels = finished.fit.latents[rows], finished.states.labels[rows]
+    means = {int(state): latents[labels == state].mean(0) for state in np.unique(labels)}
+    if options.state is None:
+        middle = latents.mean(0)
+        state = min(means, key=lambda state: (means[state] - middle) ** 2 @ finished.fit.eigenvalues)
+    elif (state := options.state - 1) not in means:
+        raise SolvarError(
+            f"--state asks for number {options.state}, but {options.in_parts} has no sound particle of that state. "
+            f"Choose among {', '.join(str(state + 1) for state in means)}."
+        )
+    return state, means[state]
+
+
+def _tell(domain: Domain, regions: int, job: Job) -> None:
+    job.say(
+        f"   A part with {domain.mass_share:.0%} of the density explains {domain.explained:.0%} of the change there"
+    )
+    if regions > 1:
+        job.say("   Something changes elsewhere too. To look at that, give --in_mask around it")
+    if domain.explained < WELL_EXPLAINED:
+        job.warn(
+            f"A rigid motion accounts for only {domain.explained:.0%} of the variance where the domain goes. "
+            "It may also bend, or be missing from some particles, or the components may be noisy."
+        )
