@@ -1,4 +1,4 @@
-"""The main job as a job type of the CCP-EM pipeliner, and so of Doppio.
+"""The main job and the domain job as job types of the CCP-EM pipeliner, and so of Doppio.
 
 The pipeliner makes an instance of every job type just to list them, so nothing numerical is imported here.
 """
@@ -23,9 +23,9 @@ from pipeliner.pipeliner_job import PipelinerCommand, PipelinerJob
 from relion_solvar import __version__
 from relion_solvar.errors import SolvarError
 from relion_solvar.options.flags import REQUIRED, Flag, flags_of
-from relion_solvar.options.jobs import MAIN
-from relion_solvar.options.main_job import CommonOptions, Options
-from relion_solvar.results import names
+from relion_solvar.options.jobs import FOLLOW_UPS, MAIN, Command
+from relion_solvar.options.main_job import CommonOptions
+from relion_solvar.results import domain_files, names
 from relion_solvar.results.nodes import NodeKind
 
 _INPUTS = {
@@ -34,44 +34,75 @@ _INPUTS = {
     "in_3dref": ("Reference map", NodeKind.MAP),
     "focus_mask": ("Focus mask", NodeKind.MASK),
 }
-_USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym")
+_USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym", "state")
 # The pipeliner supplies the first two, and would take a dry run for a job that lost its outputs.
-_FORM = {name: flag for name, flag in flags_of(Options).items() if name not in ("o", "j", "dry_run")}
+_HIDDEN = ("o", "j", "dry_run")
 
 
-class SolvarJob(PipelinerJob):
-    PROCESS_NAME = "relion_solvar.heterogeneity"
-    OUT_DIR = "Solvar"
+class _CommandJob(PipelinerJob):
+    """A form with the options of one command."""
+
     CATEGORY_LABEL = "Continuous Heterogeneity"
+    COMMAND: Command
+    TITLES: dict[str, str] = {}  # of inputs that mean something else than in the main job
 
     def __init__(self) -> None:
         super().__init__()
         self.can_continue = True
-        self.jobinfo.display_name = "SOLVAR variability analysis"
         self.jobinfo.version = __version__
-        self.jobinfo.short_desc = MAIN.summary
-        self.jobinfo.long_desc = (
-            "Fits a low-rank covariance to refined particles, in two independent halves. Writes each particle's "
-            "latent coordinates and refined pose, the components, and half-maps of each state for post-processing."
-        )
+        self.jobinfo.short_desc = self.COMMAND.summary
         self.jobinfo.programs = [ExternalProgram(_executable(), "relion_solvar", [_executable(), "--version"])]
-        for name in dict.fromkeys((*_USUAL, *_FORM)):
-            self.joboptions[name] = _job_option(_FORM[name])
+        form = self._form()
+        for name in dict.fromkeys((*_USUAL, *form)):
+            if name in form:
+                self.joboptions[name] = _job_option(form[name], self.TITLES.get(name))
         self.get_runtab_options(threads=True, addtl_args=True)
 
     def additional_joboption_validation(self) -> list[JobOptionValidationResult]:
         given = self._given()
         try:
-            Options.resolve({"o": self.OUT_DIR, **given})
+            self.COMMAND.options_class.resolve({"o": self.OUT_DIR, **given})
         except SolvarError as error:
-            named = [name for name in _FORM if str(error).startswith(f"--{name} ")] or ["in_parts"]
+            named = [name for name in self._form() if str(error).startswith(f"--{name} ")] or ["in_parts"]
             return [JobOptionValidationResult("error", [self.joboptions[name] for name in named], str(error))]
         return []
 
     def get_commands(self) -> list[PipelinerCommand]:
         flags = {"o": self.output_dir, **self._given(), "j": str(self.get_nr_threads())}
         words = [word for name, value in flags.items() for word in (f"--{name}", value)]
-        return [PipelinerCommand([_executable(), *words, *self.parse_additional_args()], relion_control=True)]
+        program = _executable(), *self.COMMAND.executable.split()[1:]
+        return [PipelinerCommand([*program, *words, *self.parse_additional_args()], relion_control=True)]
+
+    def _form(self) -> dict[str, Flag]:
+        return {name: flag for name, flag in flags_of(self.COMMAND.options_class).items() if name not in _HIDDEN}
+
+    def _add(self, name: str, kind: NodeKind) -> None:
+        node_type, _, *keywords = kind.label.split(".")
+        self.add_output_node(name, node_type, [*keywords, "solvar"])
+
+    def _given(self) -> dict[str, str]:
+        """Only what differs from the defaults, so that a default can still give way to another choice."""
+        given = {}
+        for name, flag in self._form().items():
+            option = self.joboptions[name]
+            text = flag.show(option.get_boolean()) if isinstance(option, BooleanJobOption) else option.get_string()
+            if text and text != flag.show(flag.default):
+                given[name] = text
+        return given
+
+
+class SolvarJob(_CommandJob):
+    PROCESS_NAME = "relion_solvar.heterogeneity"
+    OUT_DIR = "Solvar"
+    COMMAND = MAIN
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.jobinfo.display_name = "SOLVAR variability analysis"
+        self.jobinfo.long_desc = (
+            "Fits a low-rank covariance to refined particles, in two independent halves. Writes each particle's "
+            "latent coordinates and refined pose, the components, and half-maps of each state for post-processing."
+        )
 
     def create_output_nodes(self) -> None:
         self._add(names.DATA, NodeKind.PARTICLES)
@@ -100,19 +131,24 @@ class SolvarJob(PipelinerJob):
             if exists(name):
                 self._add(name, kind)
 
-    def _add(self, name: str, kind: NodeKind) -> None:
-        node_type, _, *keywords = kind.label.split(".")
-        self.add_output_node(name, node_type, [*keywords, "solvar"])
 
-    def _given(self) -> dict[str, str]:
-        """Only what differs from the defaults, so that a default can still give way to another choice."""
-        given = {}
-        for name, flag in _FORM.items():
-            option = self.joboptions[name]
-            text = flag.show(option.get_boolean()) if isinstance(option, BooleanJobOption) else option.get_string()
-            if text and text != flag.show(flag.default):
-                given[name] = text
-        return given
+class DomainJob(_CommandJob):
+    PROCESS_NAME = "relion_solvar.domain"
+    OUT_DIR = "SolvarDomain"
+    COMMAND = FOLLOW_UPS["domain"]
+    TITLES = {"in_parts": "Particles of a SOLVAR job", "in_mask": "Mask that chooses the domain"}
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.jobinfo.display_name = "SOLVAR moving domain"
+        self.jobinfo.long_desc = (
+            "Finds the part that moves as one body in a finished variability analysis, and its axis and hinge. Writes "
+            "its half-maps from all particles, with the rest subtracted, and poses that hold it still."
+        )
+
+    def create_output_nodes(self) -> None:
+        for name, kind in domain_files.NODES.items():
+            self._add(name, kind)
 
 
 def _executable() -> str:
@@ -120,10 +156,10 @@ def _executable() -> str:
     return os.environ.get("RELION_SOLVAR_EXECUTABLE") or (str(beside) if beside.exists() else "relion_solvar")
 
 
-def _job_option(flag: Flag) -> JobOption:
+def _job_option(flag: Flag, title: str | None) -> JobOption:
     is_about_machine = flag.name in ("processes", *flags_of(CommonOptions))
     group = "Main" if flag.name in _USUAL else "Compute options" if is_about_machine else "Advanced options"
-    title = _INPUTS[flag.name][0] if flag.name in _INPUTS else flag.name.replace("_", " ").capitalize()
+    title = title or (_INPUTS[flag.name][0] if flag.name in _INPUTS else flag.name.replace("_", " ").capitalize())
     shared: dict = {"label": f"{title}:", "help_text": f"{flag.help}.", "in_continue": True, "jobop_group": group}
     if flag.name in _INPUTS:
         node_type, extension, *_ = _INPUTS[flag.name][1].label.split(".")

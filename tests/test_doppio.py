@@ -7,32 +7,32 @@ import sys
 
 import pytest
 
-from relion_solvar.options.jobs import MAIN
+from relion_solvar.options.jobs import FOLLOW_UPS, MAIN
 from relion_solvar.options.parser import parse
 
-NAME = "relion_solvar.heterogeneity"
+NAME, DOMAIN = "relion_solvar.heterogeneity", "relion_solvar.domain"
 ABSENT = importlib.util.find_spec("pipeliner") is None
 
 pytestmark = pytest.mark.skipif(ABSENT and not os.environ.get("CI"), reason="ccpem-pipeliner is not installed")
 
 
-def make_job(**values):
+def make_job(name=NAME, **values):
     from pipeliner.job_factory import new_job_of_type
 
-    job = new_job_of_type(NAME)
+    job = new_job_of_type(name)
     job.output_dir = "Solvar/job001/"
-    for name, value in {"in_parts": "particles.star", **values}.items():
-        job.joboptions[name].value = value
+    for field, value in {"in_parts": "particles.star", **values}.items():
+        job.joboptions[field].value = value
     return job
 
 
 def test_pipeliner_lists_the_job_without_loading_torch():
     code = (
         "import sys; from pipeliner.job_factory import get_job_types;"
-        "print([job.PROCESS_NAME for job in get_job_types('solvar')], 'torch' in sys.modules)"
+        "print(sorted(job.PROCESS_NAME for job in get_job_types('solvar')), 'torch' in sys.modules)"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert result.stdout.strip() == f"['{NAME}'] False"
+    assert result.stdout.strip() == f"['{DOMAIN}', '{NAME}'] False"
 
 
 def test_form_becomes_a_command_that_we_accept():
@@ -42,6 +42,17 @@ def test_form_becomes_a_command_that_we_accept():
     options, _ = parse(MAIN, command.get_final_command(job.output_dir)[1:])
     assert (options.rank, options.objective, options.j, options.seed) == (4, "ls", 3, 5)
     assert (options.refine_contrast, options.refine_poses) == (False, False)
+
+
+def test_domain_form_becomes_its_command():
+    job = make_job(DOMAIN, in_mask="arm.mrc", state="2")
+    assert job.additional_joboption_validation() == []
+    (command,) = job.get_commands()
+    _, name, *flags = command.get_final_command(job.output_dir)
+    options, _ = parse(FOLLOW_UPS[name], flags)
+    assert (name, str(options.in_mask), options.state) == ("domain", "arm.mrc", 2)
+    job.create_output_nodes()
+    assert "Solvar/job001/run_half1_class001_unfil.mrc" in [node.name for node in job.output_nodes]
 
 
 def test_form_points_at_a_bad_value():
