@@ -20,7 +20,8 @@ from relion_solvar.fourier.volumes import from_shells, from_spectrum, spectrum
 from relion_solvar.kernels.interface import Kernel
 
 # Constants that shape the result
-ROUND_BANDS = (0.5, 0.5, 0.6, 0.75)  # of the main job's band. Coarse rounds reach further; the last shells add little
+ROUND_BANDS = (0.5, 0.5, 0.6, 0.75)  # of the finest shell. Coarse rounds reach further; the last shells add little
+BEYOND_BAND = 1.6  # finest shell over the main job's band. A domain's sharp map tells more than a component's
 LEAST_BAND = 16  # shells. With fewer, a domain is a blob whose turn does not show
 SAMPLE_VIEWS = 20_000  # that are enough for the prior and for coarse maps
 MOST_STRIDE = 4  # a sample has at least every such view: a set is large because its images are weak
@@ -65,8 +66,9 @@ class Estimate:
     rounds: int = 0  # that are done
 
 
-def plan_rounds(band: int, views: int) -> list[Round]:
-    """For a main job that fitted shells up to `band`. A sample's maps place all views, whose map places them again."""
+def plan_rounds(fitted_band: int, working_box: int, views: int) -> list[Round]:
+    """After a main job with this band and box. A sample's maps place all views, whose map places them again."""
+    band = min(round(BEYOND_BAND * fitted_band), working_box // 2 - 1)
     sample = min(max(views // SAMPLE_VIEWS, 1), MOST_STRIDE)
     strides = [(sample, sample, sample)] * (len(ROUND_BANDS) - 2) + [(sample, sample, 1), (sample, 1, 1)]
     bands = [min(max(round(share * band), LEAST_BAND), band) for share in ROUND_BANDS]

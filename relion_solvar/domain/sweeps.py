@@ -10,7 +10,7 @@ from relion_solvar.kernels.interface import IMAGE, Batch, Kernel
 from relion_solvar.maps.division import damped_weight, divide, real_maps
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.reconstruction import map_mix
-from relion_solvar.solver.views import Poses, Views
+from relion_solvar.solver.views import Poses, Views, Weighting
 
 _PIXELS_AT_ONCE = {"cpu": 1 << 21}  # of the subtracted images
 _PIXELS_AT_ONCE_ELSEWHERE = 1 << 25
@@ -54,8 +54,8 @@ def held_still(plane: Tensor, placements: Tensor) -> tuple[Tensor, Tensor]:
 def reconstruct(kernel: Kernel, half: HalfImages, placements: Tensor, other: Part | None, sampling: Sampling) -> Tensor:
     """(box, box, box) unfiltered map of the part at these (count, 4, 4) placements, from all processes' views."""
     out = kernel.zeros(2, sampling.box, half.views.device, sampling.oversampling)
-    for rows, batch in _subtracted(kernel, half, placements, other, sampling, first_shell=0):
-        contrast = half.contrast[rows]
+    for owner, batch in _subtracted(kernel, half, placements, other, sampling, first_shell=0):
+        contrast = half.contrast.index_select(0, owner)
         kernel.back_project(out, None, batch, map_mix(torch.ones_like(contrast[:, None]), contrast))
     divide(out, 0, damped_weight(out, 1))
     return sum_over_processes(real_maps(kernel, replace(out, channels=1))[0])
@@ -63,42 +63,49 @@ def reconstruct(kernel: Kernel, half: HalfImages, placements: Tensor, other: Par
 
 def observe(kernel: Kernel, half: HalfImages, part: Part, other: Part, sampling: Sampling) -> tuple[Tensor, Tensor]:
     """The slope (n, 6) and curvature (n, 6, 6) of each view's log-likelihood, by a twist after the part's placement."""
-    grid, slopes, curvatures = kernel.to_grid(part.volume[None], sampling.oversampling), [], []
-    for rows, batch in _subtracted(kernel, half, part.placements, other, sampling, first_shell=1):
-        contrast = half.contrast[rows, None].contiguous()
+    grid, count = kernel.to_grid(part.volume[None], sampling.oversampling), len(half.views)
+    slope, curvature = half.contrast.new_zeros((count, 6)), half.contrast.new_zeros((count, 6, 6))
+    for owner, batch in _subtracted(kernel, half, part.placements, other, sampling, first_shell=1):
+        contrast = half.contrast.index_select(0, owner)[:, None]
         gram = kernel.gram(grid, batch, contrast)[:, -5:]  # the rows of the shift and the turn
         # Turning the part one way turns its slice the other, and likewise for moving it.
         chain = gram.new_zeros((len(batch), 5, 6))
         chain[:, :2, 3:].copy_(-batch.plane.mT)
         chain[:, 2:, :3].copy_(-torch.eye(3, device=gram.device))
-        slopes.append((chain * (gram[:, :, 1 + IMAGE] - contrast * gram[:, :, 0])[..., None]).sum(1))
-        curvatures.append(chain.mT @ gram[:, :, -5:] @ chain)
-    return torch.cat(slopes), torch.cat(curvatures)
+        slope.index_add_(0, owner, (chain * (gram[:, :, 1 + IMAGE] - contrast * gram[:, :, 0])[..., None]).sum(1))
+        curvature.index_add_(0, owner, chain.mT @ gram[:, :, -5:] @ chain)
+    return slope, curvature
 
 
 def _subtracted(
     kernel: Kernel, half: HalfImages, placements: Tensor, other: Part | None, sampling: Sampling, first_shell: int
-) -> Iterator[tuple[slice, Batch]]:
-    """The images less the `other` part, posed so that the part at `placements` stands still."""
-    views, position = half.views, half.views.tensor(half.views.position)
-    weighting = views.weighting(half.noise, sampling.band, first_shell)
-    unwhitened, pixels = (weighting.gain > 0).float(), weighting.pixels.shape[1]
+) -> Iterator[tuple[Tensor, Batch]]:
+    """Each image's view, and the images less the `other` part, posed so that the part at `placements` stands still."""
+    weighting = half.views.weighting(half.noise, sampling.band, first_shell)
+    unwhitened, every_position = (weighting.gain > 0).float(), half.views.tensor(half.views.position)
     grid = None if other is None else kernel.to_grid(other.volume[None], sampling.oversampling)
-    size = max(_PIXELS_AT_ONCE.get(views.device.type, _PIXELS_AT_ONCE_ELSEWHERE) // pixels, 16)
-    for whole, images in views.batches(half.poses, weighting):
-        for start in range(0, max(len(images), 1), size):
-            batch = images.part(slice(start, start + size))
-            rows = slice(whole.start + start, whole.start + start + len(batch))
-            plane, move = held_still(batch.plane, placements.index_select(0, position[rows]))
-            if other is None or grid is None:
-                yield rows, replace(batch, plane=plane, shift=batch.shift + move)
-                continue
-            other_plane, other_move = held_still(batch.plane, other.placements.index_select(0, position[rows]))
-            seen = replace(batch, plane=other_plane, shift=batch.shift + other_move, gain=unwhitened)
-            contrast = half.contrast[rows]
-            rest = kernel.combine(grid, seen, torch.stack([-contrast, torch.ones_like(contrast), 0 * contrast], 1))
-            data = batch.data[:, :, :pixels].index_select(0, batch.rows)
-            data[:, :2].copy_(torch.view_as_real(rest).clamp_(-6e4, 6e4).mT)
-            # What is left is already shifted as the other part needed.
-            order = torch.arange(len(batch), device=views.device)
-            yield rows, replace(batch, data=data, rows=order, plane=plane, shift=move - other_move)
+    for owner, batch in _small_batches(half, weighting):
+        position = every_position.index_select(0, owner)
+        plane, move = held_still(batch.plane, placements.index_select(0, position))
+        if other is None or grid is None:
+            yield owner, replace(batch, plane=plane, shift=batch.shift + move)
+            continue
+        other_plane, other_move = held_still(batch.plane, other.placements.index_select(0, position))
+        seen = replace(batch, plane=other_plane, shift=batch.shift + other_move, gain=unwhitened)
+        contrast = half.contrast.index_select(0, owner)
+        rest = kernel.combine(grid, seen, torch.stack([-contrast, torch.ones_like(contrast), 0 * contrast], 1))
+        data = batch.data[:, :, : batch.pixel_count].index_select(0, batch.rows)
+        data[:, :2].copy_(torch.view_as_real(rest).clamp_(-6e4, 6e4).mT)
+        # What is left is already shifted as the other part needed.
+        order = torch.arange(len(batch), device=owner.device)
+        yield owner, replace(batch, data=data, rows=order, plane=plane, shift=move - other_move)
+
+
+def _small_batches(half: HalfImages, weighting: Weighting) -> Iterator[tuple[Tensor, Batch]]:
+    """Each image's view (m,), and the m images. A tomographic view has several."""
+    device = half.views.device
+    size = max(_PIXELS_AT_ONCE.get(device.type, _PIXELS_AT_ONCE_ELSEWHERE) // weighting.pixels.shape[1], 16)
+    for views, batch in half.views.batches(half.poses, weighting):
+        owner = batch.per_image(views.start + torch.arange(len(batch.view_group), device=device))
+        for start in range(0, len(batch), size):
+            yield owner[start : start + size], batch.images.part(slice(start, start + size))

@@ -15,4 +15,8 @@ NODES = {
     names.MASK: NodeKind.MASK,
     names.PDF: NodeKind.PDF,
 }
-RESULTS = (*NODES, names.consensus_half(2), names.MOTION_STAR, names.MODEL_STAR, names.AXIS_SCRIPT)
+RESULTS = (
+    *NODES,
+    *(names.consensus_half(2), names.MOTION_STAR, names.MODEL_STAR, names.AXIS_SCRIPT),
+    *(names.optimisation_set(particles) for particles in (names.DATA, names.CLEANED)),
+)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import starfile
 import torch
-from whole_jobs import call, correlation, difference, particle_rows, run
+from whole_jobs import call, consensus, correlation, difference, fit, particle_rows, run
 
 from relion_solvar.domain import refinement
 from relion_solvar.errors import SolvarError
@@ -124,6 +124,20 @@ def test_continue_with_samples_and_a_disk_cache_gives_the_same(project, job, mon
     assert difference(*(mrcfile.read(directory / "body.mrc") for directory in (again, job))) < 0.05
 
 
+def test_tomographic_particles(tmp_path):
+    project = simulate(tmp_path, particles=240, box=20, tilts=5, snr=1)
+    run(project, in_parts="particles.star", in_mask="mask.mrc", rank=1, states=2, refine_poses=False)
+    job = run(project, "domain", **INPUT)
+    turn = starfile.read(job / names.MOTION_STAR)["solvarTurn"]
+    assert correlation(turn.to_numpy(), np.load(project / "truth.npz")["angle"]) > 0.97
+    # The new poses hold the arm still: it comes out of an ordinary reconstruction as strong as in the job's own map.
+    fit(project, "still", maps=True, in_parts=job / names.optimisation_set(names.DATA), rank=0, refine_poses=False)
+    own = mrcfile.read(job / names.CONSENSUS)
+    core = own > 0.5 * own.max()
+    assert consensus(project / "still")[core].mean() == pytest.approx(own[core].mean(), rel=0.1)
+    assert consensus(project / "job")[core].mean() < 0.85 * own[core].mean()
+
+
 def test_what_cannot_succeed_is_refused(project):
     with pytest.raises(SolvarError, match="states 1 to 3"):
         run(project, "refused", **INPUT, state=4)
@@ -134,13 +148,13 @@ def test_what_cannot_succeed_is_refused(project):
         run(project, "refused", **INPUT, in_mask="corner.mrc")
 
     other = shutil.copytree(project / "job", project / "other")
-    fit = stored.load(other / names.FIT, Fit)
+    model = stored.load(other / names.FIT, Fit)
     for changes, message in (
         ({"supported": np.zeros(1, bool)}, "nothing moves"),
         ({"outlier": np.arange(PARTICLES) > 60}, "at least 50 in each"),
-        ({"components": 0.5 * (fit.mean * soft_mask(SCENE.parts[0].forms[16], BOX))[None]}, "comes and goes"),
+        ({"components": 0.5 * (model.mean * soft_mask(SCENE.parts[0].forms[16], BOX))[None]}, "comes and goes"),
     ):
-        stored.save(other / names.FIT, replace(fit, **changes))
+        stored.save(other / names.FIT, replace(model, **changes))
         with pytest.raises(SolvarError, match=message):
             run(project, "refused", "domain", in_parts=other / names.DATA)
     assert not list((project / "refused").glob("*.mrc"))

@@ -9,7 +9,7 @@ from torch import Tensor
 from relion_solvar.data import budget
 from relion_solvar.data.cache import DiskCache, MemoryCache, disk_bytes, fill
 from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader
-from relion_solvar.data.sharding import make_views, own_rows
+from relion_solvar.data.sharding import images_of, make_views, own_rows
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.domain.finding import Domain
 from relion_solvar.domain.refinement import Round, plan_rounds
@@ -76,9 +76,9 @@ def plan_images(
         return plain
 
     maps = fitting(Sampling(fit.box, (fit.box - 1) // 2))
-    rounds = [replace(step, sampling=fitting(step.sampling)) for step in plan_rounds(halves.band, views)]
-    shares = (rows[own_rows(particles, process, job.processes)] for process in range(job.processes))
-    count = max(int(share.sum()) for share in shares)
+    rounds = [replace(step, sampling=fitting(step.sampling)) for step in plan_rounds(halves.band, len(fit.mean), views)]
+    images = np.diff(particles.first_image) * rows
+    count = max(int(images[own_rows(particles, process, job.processes)].sum()) for process in range(job.processes))
 
     def pixels(sampling: Sampling) -> int:
         return ImageReader(particles, halves.deviations, sampling.band).pixels
@@ -131,7 +131,7 @@ def cached_images(
 ) -> Feeder:
     """Reads this process's images once."""
     rows = own_rows(particles, job.process, job.processes)
-    rows = rows[np.isin(rows, np.concatenate([half.views.particle for half in placed]))]
+    rows = images_of(particles, rows[np.isin(rows, np.concatenate([half.views.particle for half in placed]))])
     reader = ImageReader(particles, halves.deviations, plan.cache_band, device)
     cache: MemoryCache | DiskCache
     if plan.cache_device is None:

@@ -26,6 +26,7 @@ from relion_solvar.report.domain_summary import DomainSummary, chimerax_script, 
 from relion_solvar.results import domain_files, names, stored, tables
 from relion_solvar.results.finished import FinishedJob
 from relion_solvar.results.nodes import Node
+from relion_solvar.results.particle_files import write_rows
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
 
@@ -46,7 +47,7 @@ def write_results(
 
     fit, directory = finished.fit, job.directory
     body, relative, in_maps = _row_placements(fit, found, placed, result)
-    _write_particles(directory, finished, given, body @ relative, in_maps)
+    nodes = _write_particles(directory, finished, given, body @ relative, in_maps)
     motion = _motion(fit, found, result, relative[finished.rows].double().numpy(), in_maps[finished.rows])
     images = given.table.column("rlnImageName")
     assert images is not None
@@ -82,7 +83,8 @@ def write_results(
     write_text(directory / names.AXIS_SCRIPT, chimerax_script(summary))
     write_domain_pdf(directory / names.PDF, summary)
     job.say("\n".join(["", *verdict(summary), ""]))
-    return [Node(directory / name, kind) for name, kind in domain_files.NODES.items()]
+    others = (Node(directory / name, kind) for name, kind in domain_files.NODES.items())
+    return nodes + [node for node in others if node not in nodes]
 
 
 def _row_placements(
@@ -101,17 +103,18 @@ def _row_placements(
 
 def _write_particles(
     directory: Path, finished: FinishedJob, given: Input, placements: Tensor, in_maps: np.ndarray
-) -> None:
+) -> list[Node]:
     """With poses that hold the domain still, given its (n, 4, 4) placements."""
-    fit, particles, placements = finished.fit, given.particles, placements.double()
+    fit, particles = finished.fit, given.particles
     rotations = torch.from_numpy(rotations_from_euler(fit.euler_degrees))
-    plane = rotations[:, :, :2] @ torch.from_numpy(magnifications(particles)[particles.group]).double()
-    width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
-    origin = fit.origin_angstrom + held_still(plane, placements)[1].numpy() * width
-    euler = euler_from_rotations((placements[:, :3, :3].mT @ rotations).numpy())
-    table = given.table.with_poses(euler, origin, fit.used)
-    table.write(directory / names.DATA, finished.rows)
-    table.write(directory / names.CLEANED, np.flatnonzero(in_maps))
+    turned, move = held_still(rotations, placements.double())
+    move_angstrom = move.numpy() * particles.reference.width_angstrom
+    if fit.origin_angstrom.shape[1] == 2:  # a single particle's origin lies in its image, under its magnification
+        width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
+        move_angstrom = (move.numpy()[:, :2, None] * magnifications(particles)[particles.group]).sum(1) * width
+    table = given.table.with_poses(euler_from_rotations(turned.numpy()), fit.origin_angstrom + move_angstrom, fit.used)
+    every = write_rows(directory / names.DATA, table, finished.rows)
+    return every + write_rows(directory / names.CLEANED, table, np.flatnonzero(in_maps))
 
 
 def _motion(fit: Fit, found: Found, result: Result, placements: np.ndarray, in_maps: np.ndarray) -> Motion:
