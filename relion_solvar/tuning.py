@@ -49,6 +49,8 @@ class Tuning:
     established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
     least_evidence: float = 4.0  # standard errors, which noise does not reach among a job's candidates
     least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
+    neighbouring_views: int = 4  # on each side, that show the mean's error in a direction. Fewer would add noise
+    interpolation_share: float = 0.15  # of that error's variance without oversampling. Theory gives 1/17; images add
     sure_evidence: float = 8.0  # expected standard errors at which a change is found nearly every time
 
     # The local Wiener filter
@@ -65,6 +67,8 @@ class Tuning:
     # Junk and wrong poses
     outline_cycles: float = 2.5  # within which any blob of the right size matches the molecule
     most_junk_detail: float = 0.6  # of the sound particles'. A kind of image that keeps more is a state, however rare
+    junk_distance: float = 3.5  # from the sound kind, in standard deviations of its true spread, which few exceed
+    least_sound_sd: float = 0.1  # that this spread is taken to have: states and envelopes vary by as much
     least_common_detail: float = 0.25  # share of all detail in the mean. With less, the molecules are unrelated
     junk_tails: float = 8.0  # degrees of freedom of Student's t: a stray measure alone does not condemn an image
     least_weight: float = 0.05  # below which a view is left out altogether, which also saves its time
@@ -73,6 +77,7 @@ class Tuning:
     least_clutter: float = 1.1  # the least such excess, as a logarithm: three times the typical residual power
     doubtful_odds: float = -3.0  # logarithm of the odds of junk above which a pose is searched for
     shift_range: float = 0.2  # molecule diameters. A pick that is further off is of something else
+    origin_candidates: int = 5  # that go on from a rough search to the fine one, where most of the time is spent
     pose_candidates: int = 6  # that are refined: enough for the poses that a near-symmetry confuses
     telling_share: float = 0.9  # of the mean's detail, by whitened power, at which they are compared
     placed_turn_sd: float = 0.05  # radians by which a pose from the search may be off: half of its step

@@ -12,7 +12,10 @@ from relion_solvar.solver.halves import agreement
 from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.posterior import Observations, cholesky
 from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
+
+_ERROR_SAMPLE = 1000  # views
 
 
 @dataclass(frozen=True)
@@ -33,27 +36,52 @@ def support(problem: Problem, model: Model) -> Support:
 def evidence(problem: Problem, model: Model) -> Tensor:
     """(r,) score test, in standard errors, that a component raises the likelihood of the half it never saw.
 
-    Contrast, blur, pose and the components before it are marginalised first. Each image counts once. Only variance
-    counts, not what all images share: that is an error of the mean, which filtering, masking and interpolation cause
-    in both halves alike.
+    Contrast, blur, pose and the components before it are marginalised first. Each image counts once. Two errors of the
+    model are the same in both halves, and do not count: what images from one direction share, which is an error of the
+    mean, and the variance that interpolating the mean adds.
     """
     scores = []
     for index, whole in enumerate(problem.halves):
         chosen = np.flatnonzero(whole.primary)
         views, half = whole.select(chosen), _with_blur(problem, model.crossed(index).select(whole.tensor(chosen)))
-        grid, weighting = problem.kernel.to_grid(half.volumes), views.weighting(model.noise, model.band)
-        observations = observe(problem, grid, views, half, weighting)
-        factor, components = prior_factor_for(half, observations), slice(1, 1 + model.rank)
-        factor = torch.cat([factor[:, :1], factor[:, components.stop :], factor[:, components]], 1)
-        parts = [_innovations(chunk, factor, model.rank) for chunk in observations]
-        slope, information = map(torch.cat, zip(*parts, strict=True))
+        slope, information = _slopes(problem, model, views, half, oversampling=2)
         weight = half.standing.weight[:, None]
-        shared, total = sum_over_processes(torch.stack([(weight * slope).sum(0), (weight * information).sum(0)]))
-        excess = weight * ((slope - information * shared / total.clamp(min=1e-30)) ** 2 - information)
+        expected = information * (1 + _interpolation_variance(problem, model, views, half, slope, information))
+        nearby = _of_neighbours(weight * slope) / _of_neighbours(weight * information).clamp(min=1e-6)
+        excess = weight * (slope * (slope - information * nearby) - expected)
         excess = excess / (1 + information) ** 2
         sums = sum_over_processes(torch.stack([excess.sum(0), excess.square().sum(0)]))
         scores.append(sums[0] / sums[1].clamp(min=1e-30).sqrt())
     return (scores[0] + scores[1]) / 2
+
+
+def _of_neighbours(values: Tensor) -> Tensor:
+    """(n, r) sums over the views before and after each, which look from nearly the same direction."""
+    reach = TUNING.neighbouring_views
+    padded = torch.nn.functional.pad(values, (0, 0, reach, reach + 1))
+    return padded.unfold(0, 2 * reach + 1, 1)[:-1].sum(2) - values
+
+
+def _interpolation_variance(
+    problem: Problem, model: Model, views: Views, half: HalfModel, slope: Tensor, information: Tensor
+) -> Tensor:
+    """(r,) relative to that of noise. It is measured by how a sample's slopes change on a grid half as fine."""
+    sample = views.every(max(views.count // _ERROR_SAMPLE, 1))
+    index = views.tensor(sample)
+    rough = _slopes(problem, model, views.select(sample), half.select(index), oversampling=1)[0]
+    terms = torch.stack([(rough - slope.index_select(0, index)) ** 2, information.index_select(0, index)])
+    error, noise = sum_over_processes(half.standing.weight.index_select(0, index) @ terms)
+    return TUNING.interpolation_share * error / noise.clamp(min=1e-30)
+
+
+def _slopes(problem: Problem, model: Model, views: Views, half: HalfModel, oversampling: int) -> tuple[Tensor, Tensor]:
+    """(n, r) slope and curvature of the log-likelihood in each latent, given the nuisances and earlier latents."""
+    grid, weighting = problem.kernel.to_grid(half.volumes, oversampling), views.weighting(model.noise, model.band)
+    observations = observe(problem, grid, views, half, weighting)
+    factor, components = prior_factor_for(half, observations), slice(1, 1 + model.rank)
+    factor = torch.cat([factor[:, :1], factor[:, components.stop :], factor[:, components]], 1)
+    slopes, curvatures = zip(*(_innovations(chunk, factor, model.rank) for chunk in observations), strict=True)
+    return torch.cat(slopes), torch.cat(curvatures)
 
 
 def _with_blur(problem: Problem, half: HalfModel) -> HalfModel:

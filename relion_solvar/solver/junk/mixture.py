@@ -59,8 +59,10 @@ def learn(measures: Measures, sound: Kinds | None = None) -> Kinds:
     kinds = Kinds(
         torch.tensor([0.85, 0.05, 0.05, 0.05]).to(centre.device), centre, 0 * centre + 0.3**2, 0 * centre[:, 0]
     )
-    for _ in range(_ROUNDS):
-        kinds = _constrained(_improved(kinds, measures), sound)
+    for number in range(_ROUNDS):
+        kinds = _with_less_detail(_improved(kinds, measures), sound)
+        if number >= _ROUNDS // 2:  # by now the sound kind has its own spread, even if it is a minority
+            kinds = _apart(kinds)
     return kinds
 
 
@@ -87,12 +89,23 @@ def _improved(kinds: Kinds, measures: Measures) -> Kinds:
     )
 
 
-def _constrained(kinds: Kinds, sound: Kinds | None) -> Kinds:
-    if sound is not None:
-        centre, variance, slope = (
-            torch.cat([getattr(sound, name)[:1], getattr(kinds, name)[1:]]) for name in ("centre", "variance", "slope")
-        )
-        kinds = Kinds(kinds.share, centre, variance, slope)
-    centre = kinds.centre.clone()
-    centre[1:, DETAIL].clamp_(max=TUNING.most_junk_detail * centre[0, DETAIL])
-    return replace(kinds, centre=centre)
+def _with_less_detail(kinds: Kinds, sound: Kinds | None) -> Kinds:
+    """Junk holds less detail than sound particles do. The first kind is that of `sound`, if it is given."""
+    first = sound or kinds
+    centre, variance, slope = (
+        torch.cat([getattr(first, name)[:1], getattr(kinds, name)[1:]]) for name in ("centre", "variance", "slope")
+    )
+    centre[1:, DETAIL].clamp_(max=TUNING.most_junk_detail * first.centre[0, DETAIL])
+    return Kinds(kinds.share, centre, variance, slope)
+
+
+def _apart(kinds: Kinds) -> Kinds:
+    """A kind that lies among the sound particles' true values is merely their faint tail, so it is moved out."""
+    sound, step = kinds.centre[:1], kinds.centre[1:] - kinds.centre[:1]
+    variance = kinds.variance[0].clamp(min=TUNING.least_sound_sd**2)
+    off_line = step[:, DETAIL] - step[:, OUTLINE]  # faintness lowers both alike
+    squares = step[:, OUTLINE] ** 2 / variance[OUTLINE] + off_line**2 / variance[DETAIL]
+    distance = (squares + step[:, CLUTTER].clamp(min=0) ** 2 / variance[CLUTTER]).sqrt().clamp(min=1e-3)
+    centre = torch.cat([sound, sound + step * (TUNING.junk_distance / distance[:, None]).clamp(min=1)])
+    floor = kinds.variance[0] * (torch.arange(3, device=step.device) == CLUTTER)
+    return replace(kinds, centre=centre, variance=torch.maximum(kinds.variance, floor))

@@ -34,7 +34,6 @@ _VIEWS_AT_ONCE = 1024
 _SCORES_AT_ONCE = {"cpu": 1 << 22}
 _SCORES_ELSEWHERE = 1 << 26
 _SOUND_SAMPLE = 2000  # views that show what a sound one is like
-_ORIGINS = 5  # that go on from the rough search to the fine one
 _SHIFT_STEP = 0.4  # periods of the last shell
 _NEAR_RADIANS = 0.1  # within which all errors of a wrong pose are equally likely
 
@@ -169,13 +168,13 @@ class _Search:
         given = views.tensor(Rotation.from_matrix(views.rotation.cpu().numpy()).as_rotvec())
         now = composed(given, present.poses.turn)
         grid = _origins(_SHIFT_STEP / self.band, TUNING.shift_range * self.problem.diameter).to(device)
-        scores = max(len(grid) * len(rough.turns), max(_ORIGINS, len(self.operators)) * len(fine.turns))
+        scores = max(len(grid) * len(rough.turns), max(TUNING.origin_candidates, len(self.operators)) * len(fine.turns))
         step, shifts, turns = max(_SCORES_AT_ONCE.get(device.type, _SCORES_ELSEWHERE) // scores, 1), [], []
         pieces = (values.split(step) for values in (*self._images(views, present.poses), now))
         for image, transfer, pose in zip(*pieces, strict=True):
             promise = rough.match(image, transfer, grid.expand(len(image), -1, -1)).amax(2)
             promise[:, 0] = torch.inf  # the present origin is always tried
-            origins = grid[promise.topk(min(_ORIGINS, len(grid)))[1]]
+            origins = grid[promise.topk(min(TUNING.origin_candidates, len(grid)))[1]]
             matches = fine.match(image, transfer, origins)
             nearness = (quaternions(composed(pose[:, None], self.operators)) @ quaternions(fine.turns).T).square_()
             distance_squared = 4 * (1 - nearness.amax(1))
