@@ -76,8 +76,8 @@ class Tuning:
     clutter_sigmas: float = 6.0  # standard deviations of clutter that condemn an image whatever its detail
     least_clutter: float = 1.1  # the least such excess, as a logarithm: three times the typical residual power
     doubtful_odds: float = -3.0  # logarithm of the odds of junk above which a pose is searched for
-    shift_range: float = 0.2  # molecule diameters. A pick that is further off is of something else
-    origin_candidates: int = 5  # that go on from a rough search to the fine one, where most of the time is spent
+    shift_range: float = 0.35  # molecule diameters. A pick that is further off is of something else
+    origin_candidates: int = 6  # that go on from a rough search to the fine one, where most of the time is spent
     pose_candidates: int = 6  # that are refined: enough for the poses that a near-symmetry confuses
     telling_share: float = 0.9  # of the mean's detail, by whitened power, at which they are compared
     placed_turn_sd: float = 0.05  # radians by which a pose from the search may be off: half of its step
