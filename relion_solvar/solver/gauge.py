@@ -59,13 +59,16 @@ def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
     return replace(half, volumes=half.volumes + modes, estimate=half.estimate + modes, poses=poses)
 
 
-def blurred_means(mean: Tensor, diameter: float) -> Tensor:
-    """(3, b, b, b) the mean under ever wider low-pass filters. With the mean itself, they span its blurred forms.
+def imaging_modes(mean: Tensor, mask: Tensor, diameter: float) -> Tensor:
+    """(4, b, b, b) what differs from image to image with no change of the molecule, beside its scale and pose.
 
-    Images differ in how much of their detail survives, and that is no change of the molecule.
+    With the mean, three low-passed copies of it span whatever blur an image has. The last is a level under the mask,
+    as ice and neighbours give.
     """
     cycles = radius(len(mean), mean.device) * diameter
-    return from_spectrum(spectrum(mean) * torch.stack([torch.exp(-((cycles / c) ** 2)) for c in TUNING.blur_cycles]))
+    filters = torch.stack([torch.exp(-((cycles / width) ** 2)) for width in TUNING.blur_cycles])
+    level = ((mean.square() * mask).sum() / mask.sum().clamp(min=1e-30)).sqrt()
+    return torch.cat([from_spectrum(spectrum(mean) * filters), level.expand_as(mean)[None]]) * mask
 
 
 def without_nuisance_modes(components: Tensor, modes: Tensor, coverage: Tensor) -> Tensor:

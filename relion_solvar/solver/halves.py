@@ -16,7 +16,7 @@ from relion_solvar.fourier.volumes import (
     shell_means,
     spectrum,
 )
-from relion_solvar.solver.gauge import blurred_means, without_nuisance_modes
+from relion_solvar.solver.gauge import imaging_modes, without_nuisance_modes
 from relion_solvar.solver.model import HalfModel, Model, Problem, SolverSettings, blocks
 from relion_solvar.tuning import TUNING
 
@@ -78,10 +78,13 @@ def regularised(problem: Problem, model: Model) -> Model:
     halves = []
     for half in model.halves:
         volumes = filtered(problem, half, snr, coverage, masks, model.ranks)
+        if model.rank:
+            # These are modes of the whole molecule. The same within a focus mask would be a real change.
+            rigid = torch.cat([volumes[:1], rigid_modes(volumes[0])]) * masks[0]
+            modes = torch.cat([rigid, imaging_modes(volumes[0], masks[0], problem.diameter)])
         for block in blocks(model.ranks):
             if block.stop > block.start:
-                modes = torch.cat([volumes[:1], rigid_modes(volumes[0]), blurred_means(volumes[0], problem.diameter)])
-                cleared = without_nuisance_modes(volumes[block], modes * masks[block.start], weight)
+                cleared = without_nuisance_modes(volumes[block], modes, weight)
                 signal = inner_products(cleared, weight).diagonal().clamp(min=1e-30)
                 volumes[block].copy_(
                     cleared * (TUNING.least_signal[model.searching] / signal).clamp(min=1).sqrt()[:, None, None, None]

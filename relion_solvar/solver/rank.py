@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.solver.collective import from_writer, sum_over_processes, to_array
-from relion_solvar.solver.gauge import blurred_means
+from relion_solvar.solver.gauge import imaging_modes
 from relion_solvar.solver.halves import agreement
 from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.posterior import Observations, cholesky
@@ -36,14 +37,17 @@ def support(problem: Problem, model: Model) -> Support:
 def evidence(problem: Problem, model: Model) -> Tensor:
     """(r,) score test, in standard errors, that a component raises the likelihood of the half it never saw.
 
-    Contrast, blur, pose and the components before it are marginalised first. Each image counts once. Two errors of the
-    model are the same in both halves, and do not count: what images from one direction share, which is an error of the
-    mean, and the variance that interpolating the mean adds.
+    Contrast, imaging, pose and the components before it are marginalised first. Each image counts once. Two errors of
+    the model are the same in both halves, and do not count: what images from one direction share, which is an error of
+    the mean, and the variance that interpolating the mean adds.
     """
     scores = []
     for index, whole in enumerate(problem.halves):
         chosen = np.flatnonzero(whole.primary)
-        views, half = whole.select(chosen), _with_blur(problem, model.crossed(index).select(whole.tensor(chosen)))
+        views, half = (
+            whole.select(chosen),
+            _with_imaging_modes(problem, model.crossed(index).select(whole.tensor(chosen))),
+        )
         slope, information = _slopes(problem, model, views, half, oversampling=2)
         weight = half.standing.weight[:, None]
         expected = information * (1 + _interpolation_variance(problem, model, views, half, slope, information))
@@ -84,11 +88,12 @@ def _slopes(problem: Problem, model: Model, views: Views, half: HalfModel, overs
     return torch.cat(slopes), torch.cat(curvatures)
 
 
-def _with_blur(problem: Problem, half: HalfModel) -> HalfModel:
-    """With further channels that take up each image's own blur."""
-    blur = TUNING.blur_sd * blurred_means(half.volumes[0], problem.diameter)
-    coefficients = torch.nn.functional.pad(half.coefficients, (0, len(blur)))
-    return replace(half, volumes=torch.cat([half.volumes, blur]), coefficients=coefficients)
+def _with_imaging_modes(problem: Problem, half: HalfModel) -> HalfModel:
+    """With further channels that take up each image's own blur and background."""
+    mask = resample_mask(problem.mask, half.volumes.shape[-1])
+    modes = TUNING.blur_sd * imaging_modes(half.volumes[0], mask, problem.diameter)
+    coefficients = torch.nn.functional.pad(half.coefficients, (0, len(modes)))
+    return replace(half, volumes=torch.cat([half.volumes, modes]), coefficients=coefficients)
 
 
 def _innovations(observations: Observations, factor: Tensor, rank: int) -> tuple[Tensor, Tensor]:

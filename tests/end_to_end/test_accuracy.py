@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from whole_jobs import call, correlation, fit, run, stored_fit
 
+from relion_solvar.io.maps import write_map
 from relion_solvar.latents.states import find_states
 from relion_solvar.results import names, stored
 from relion_solvar.results.records import States
@@ -113,6 +114,14 @@ def test_a_focus_mask_picks_one_of_two_motions(tmp_path):
         shares = [explained(motion, found.latents) for motion in coordinates(project)]
         assert shares[chosen] > 0.6
         assert shares[1 - chosen] < 0.05
+
+
+def test_a_focus_mask_that_fits_a_missing_piece_closely_finds_it(tmp_path):
+    project = simulate(tmp_path, scene="missing_piece", piece=0.08, **SMALL)
+    change = np.ptp(Truth.load(project).states, axis=0)
+    write_map(project / "focus.mrc", (4 * change / change.max()).clip(0, 1), 256 / SMALL["box"])
+    found = fit(project, **FIXED, focus_mask="focus.mrc")[0]
+    assert found.rank == 1 and explained(coordinates(project)[0], found.latents) > 0.5
 
 
 def test_with_symmetry_a_row_describes_the_copy_under_the_focus_mask(tmp_path):
