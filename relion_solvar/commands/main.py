@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from relion_solvar.data import budget
+from relion_solvar.io.atomic import write_text
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.latents.embedding import umap_positions
 from relion_solvar.latents.shapes import Partition
@@ -98,6 +99,7 @@ def _states(fit: Fit, found: Partition, quality: Quality, seed: int) -> States:
 
 def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) -> list[str]:
     """Returns the verdict."""
+    from relion_solvar.report.methods import methods_paragraph
     from relion_solvar.report.page import write_page
     from relion_solvar.report.pdf import write_pdf
     from relion_solvar.report.summary import summarise, verdict
@@ -108,4 +110,5 @@ def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) ->
     summary = summarise(fit, states, checked.particles, images, micrographs, directory, job.warnings, job.cautions)
     write_pdf(job.directory / names.PDF, summary)
     write_page(job.directory / names.PAGE, summary)
+    write_text(job.directory / names.METHODS, methods_paragraph(summary, checked.options))
     return verdict(summary)

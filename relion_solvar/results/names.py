@@ -11,6 +11,7 @@ VARIANCE = "variance.mrc"
 MASK = "mask.mrc"
 MOVING_MASK = "moving_mask.mrc"
 OPTIONS = "options.yaml"
+METHODS = "methods.txt"
 PDF = "logfile.pdf"
 PAGE = "report.html"
 SUCCESS = "RELION_JOB_EXIT_SUCCESS"
@@ -40,7 +41,7 @@ STATE_FILES = (
 )
 RESULTS = (
     *(DATA, CLEANED, MODEL_STAR, LATENTS_STAR, LATENTS_CSV, CONSENSUS, VARIANCE, MASK, PDF, PAGE, STATES),
-    *(CLASSES, MOVING_MASK, "run_half[12]_class001_unfil.mrc"),
+    *(CLASSES, MOVING_MASK, METHODS, "run_half[12]_class001_unfil.mrc"),
     "components/component[0-9][0-9][0-9].mrc",
     *(f"run_{kind}optimisation_set.star" for kind in ("", "data_cleaned_", "data_states_")),
     *STATE_FILES,

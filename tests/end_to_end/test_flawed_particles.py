@@ -55,6 +55,12 @@ def test_the_reports_show_kept_and_rejected_images(flawed):
     assert (job / names.PAGE).read_text().count('"picture": "data:image/png') == len(match)
 
 
+def test_the_methods_paragraph_has_the_jobs_own_figures(flawed):
+    found, text = stored_fit(flawed[1]), (flawed[1] / names.METHODS).read_text()
+    for figure in ("1,600 particles", f"{found.outlier.sum()} particles (", f"{found.rank} principal component"):
+        assert figure in text
+
+
 def test_rejection_and_the_search_can_be_turned_off(flawed):
     found = fit(flawed[0], "plain", **GIVEN, rank=0, reject_junk=False, search_poses=False)[0]
     assert not found.outlier.any() and not found.relocated.any()

@@ -12,10 +12,17 @@ in_3dref: none
 rank: 1
 states: 2
 refine_poses: true
+refine_subtracted: false
 refine_contrast: true
+reject_junk: true
+search_poses: auto
+highpass: none
+max_dose: none
+max_tilts: none
 box: auto
 focus_mask: none
 sym: C1
+phase_flipped: auto
 invert_contrast: auto
 objective: ml
 optimiser: fisher

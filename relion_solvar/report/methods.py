@@ -1,0 +1,82 @@
+"""A paragraph for a paper's methods, with the job's own figures."""
+
+import numpy as np
+
+from relion_solvar import __version__
+from relion_solvar.options.main_job import Options
+from relion_solvar.report.summary import Summary, poses_changed, resolution
+from relion_solvar.tuning import TUNING
+
+_REFERENCE = "Yadgar, Lederman and Shkolnisky, 2026, arXiv:2602.17603"
+
+
+def methods_paragraph(summary: Summary, options: Options) -> str:
+    """`options` are as the input settled them. What the verdict warns of follows the paragraph."""
+    sentences = [_fitting(summary, options), *_particles(summary), _components(summary, options), _states(summary)]
+    warnings = [f"Not part of the paragraph, but check first: {text}" for text in summary.cautions]
+    return "\n\n".join([" ".join(sentences), *warnings]) + "\n"
+
+
+def _fitting(summary: Summary, options: Options) -> str:
+    fit = summary.fit
+    working_pixel = fit.pixel_size_angstrom * fit.box / len(fit.mean)
+    choices = [f"in a box of {len(fit.mean)} pixels of {working_pixel:.2f} A"]
+    choices += [f"with {fit.symmetry} symmetry expansion"] * (fit.symmetry != "C1")
+    choices += ["under a focus mask"] * bool(options.focus_mask)
+    choices += [f"ignoring variability coarser than {options.highpass:g} A"] if options.highpass else []
+    objective = "maximum likelihood" if options.objective == "ml" else "least squares"
+    return (
+        f"Heterogeneity among {len(fit.used):,} particles was analysed with relion_solvar {__version__}, which "
+        f"implements SOLVAR ({_REFERENCE}). A mean and a low-rank covariance were fitted to each half-set "
+        f"independently by {objective}, {', '.join(choices)}."
+    )
+
+
+def _particles(summary: Summary) -> list[str]:
+    fit, sentences = summary.fit, []
+    if poses_changed(fit):
+        angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
+        placed = 0 if fit.relocated is None else int((fit.relocated & ~fit.outlier).sum())
+        search = f", and a global search placed {placed:,} particles anew" if placed else ""
+        sentences.append(f"Refinement changed the poses by a median of {angle:.1f} degrees and {shift:.1f} A{search}.")
+    if fit.outlier.any():
+        sentences.append(
+            f"{fit.outlier.sum():,} particles ({fit.outlier.mean():.1%}) did not match their half-set's model, and "
+            "were left out of all maps."
+        )
+    return sentences
+
+
+def _components(summary: Summary, options: Options) -> str:
+    fit = summary.fit
+    if options.rank == 0:
+        return "No components were sought."
+    test = (
+        f"raised the likelihood of the other half-set by at least {TUNING.least_evidence:g} standard errors and "
+        "appeared in both"
+    )
+    if fit.supported.any():
+        return f"{fit.supported.sum()} principal component{'s' * int(fit.supported.sum() > 1)} {test}."
+    limit = fit.detection_limit
+    if limit is None or limit.mass_share > 0.5:
+        return f"No principal component {test}."
+    return (
+        f"No principal component {test}; the loss of an estimated {100 * limit.mass_share:.2g}% of the mass from half "
+        "of the particles would have been detected."
+    )
+
+
+def _states(summary: Summary) -> str:
+    states, count = summary.states, len(summary.states.centres)
+    consensus = f"The consensus reached {resolution(states.consensus_resolution_angstrom)} (FSC = 0.143)."
+    if count == 1 or not summary.fit.supported.any():
+        return consensus
+    kind = "distinct states" if states.distinct else "states that sample a continuous distribution"
+    if not states.distinct and len(np.unique(states.classes)) > 1:
+        kind = f"states in {len(np.unique(states.classes))} distinct classes"
+    moving = resolution(float(np.median(states.moving_resolution_angstrom)))
+    return (
+        f"The particles were divided into {count} {kind}, with populations of {states.population.min():.1%} to "
+        f"{states.population.max():.1%}, and half-maps of each were made by kernel regression. {consensus} In the "
+        f"region that varies, the states reached a median of {moving}."
+    )
