@@ -17,6 +17,7 @@ PEAK_WIDTH = 0.3  # pixels within which placements count as the same, when the c
 RANGE_PERCENTILES = (1, 99)  # of the particles, between which a range is stated: the last few may be misplaced
 
 _PEAK_SAMPLE = 1000
+_PEAK_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -90,17 +91,20 @@ def travel(placements: np.ndarray, point: np.ndarray) -> float:
     return float(np.ptp(np.percentile(along, RANGE_PERCENTILES)))
 
 
-def commonest(placements: Tensor, metric: Tensor, box: int) -> Tensor:
-    """(4, 4) the peak among (n, 4, 4) placements that lie close together. Their mean might fall between two peaks."""
-    sample = placements[:: -(-len(placements) // _PEAK_SAMPLE)].double()
-    first = sample[len(sample) // 2]
-    twists = to_twist(inverse(first) @ sample)
+def commonest(placements: Tensor, near: Tensor, metric: Tensor, box: int) -> Tensor:
+    """(4, 4) the peak of (n, 4, 4) placements among the close ones that `near` (n,) marks.
+
+    The mean of those might fall between two peaks.
+    """
+    first = placements[near][0].double()
+    twists = to_twist(inverse(first) @ placements.double())
     points = twists @ torch.linalg.cholesky(metric.double() + 1e-12 * torch.eye(6)) * (box / PEAK_WIDTH)
-    closeness = torch.exp(-torch.cdist(points, points).square() / 2)
-    weights = closeness[closeness.sum(1).argmax()]
-    for _ in range(20):  # of mean shift
-        weights = torch.softmax(-(points - weights @ points / weights.sum()).square().sum(1) / 2, 0)
-    return (first @ from_twist(weights @ twists / weights.sum())).float()
+    sample = points[near][:: -(-int(near.sum()) // _PEAK_SAMPLE)]
+    peak = sample[torch.exp(-torch.cdist(sample, sample).square() / 2).sum(1).argmax()]
+    for _ in range(_PEAK_STEPS):  # of mean shift
+        weights = torch.softmax(-(points - peak).square().sum(1) / 2, 0)
+        peak = weights @ points
+    return (first @ from_twist(weights @ twists)).float()
 
 
 def _main_direction(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:

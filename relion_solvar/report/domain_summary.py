@@ -20,6 +20,7 @@ class DomainSummary:
     motion: Motion
     after: Resolution
     before: tuple[Resolution, ...]  # of the main job's maps
+    moving_angstrom: float | None  # to which the main job resolved what sets the state apart, if it says
     domain_map: np.ndarray
     body_map: np.ndarray
     mask: np.ndarray
@@ -62,8 +63,13 @@ def verdict(summary: DomainSummary) -> list[str]:
         f"With it undone in {motion.in_maps.sum():,} of {len(motion.in_maps):,} particles, the domain's half-maps "
         f"agree to {summary.after.angstrom:.1f} A." + f" In the same mask, the main job had {earlier}." * bool(earlier),
     ]
+    if summary.moving_angstrom is not None:
+        sentences[-1] += (
+            f" Those count whatever stands still in the mask: what sets state {motion.state} apart reached "
+            f"{summary.moving_angstrom:.1f} A."
+        )
     if summary.after.fsc[-1] > 0.143:
-        sentences.append("That is the limit of the pixel size. Particles extracted with smaller pixels may go further.")
+        sentences.append("The domain is at the limit of the pixel size. With smaller pixels, it may go further.")
     return [*sentences, f"The maps have the domain where state {motion.state} has it. Turn and slide are 0 there."]
 
 

@@ -57,7 +57,7 @@ def test_a_slide_has_no_hinge_and_a_tumble_no_simple_description():
 
 def test_commonest_placement_is_a_peak_and_not_the_mean():
     degrees = np.repeat([0, 8], [200, 300]) + np.random.default_rng(2).normal(0, 0.3, 500)
-    peak = commonest(torch.tensor(screwed(degrees)).float(), METRIC, 128)
+    peak = commonest(torch.tensor(screwed(degrees)).float(), torch.ones(500, dtype=torch.bool), METRIC, 128)
     np.testing.assert_allclose(peak, screwed([8])[0], atol=3e-3)
 
 

@@ -110,8 +110,8 @@ class Rounds:
         """The maps, with the domain where the particles of the reference waypoint most often have it."""
         placements = [each.cpu() for each in estimate.placements]
         at_home = torch.cat([half.waypoint for half in self._placed]) == self._domain.reference
-        near = torch.cat(placements)[at_home] if at_home.any() else torch.eye(4)[None]
-        zero = from_writer(commonest(near, self._domain.metric, sampling.box))
+        near = at_home if at_home.any() else ~at_home
+        zero = from_writer(commonest(torch.cat(placements), near, self._domain.metric, sampling.box))
         frame = inverse(zero)
 
         self._done, self._whole = 0.0, 2 * sampling.band**2

@@ -27,7 +27,7 @@ from relion_solvar.results import domain_files, names, stored, tables
 from relion_solvar.results.finished import FinishedJob
 from relion_solvar.results.nodes import Node
 from relion_solvar.results.particle_files import write_rows
-from relion_solvar.results.records import Fit, Halves
+from relion_solvar.results.records import UNRESOLVED_ANGSTROM, Fit, Halves
 from relion_solvar.runner.context import Job
 
 # Constants that shape the result
@@ -69,10 +69,12 @@ def write_results(
         write_map(directory / name, volume.numpy(), fit.pixel_size_angstrom)
 
     after, before = _resolutions(finished, half_maps, mask, found.state, job)
+    moving = finished.states.moving_resolution_angstrom[found.state : found.state + 1]
     summary = DomainSummary(
         motion=motion,
         after=after,
         before=before,
+        moving_angstrom=float(moving[0]) if before and len(moving) and moving[0] < UNRESOLVED_ANGSTROM else None,
         domain_map=volumes[names.CONSENSUS].numpy(),
         body_map=volumes[domain_files.BODY].numpy(),
         mask=mask.numpy(),
