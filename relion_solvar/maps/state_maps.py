@@ -2,10 +2,10 @@
 
     state = consensus + components at the state's latent point + filtered residual of the particles near it
 
-The residual holds what the linear model lacks: curvature, and detail beyond its band. Residual maps made
-with a narrow kernel are split into smooth and rough functions of the state, and each is kept only in
-the regions and shells where it stands above its noise. That widens the kernel where the molecule is rigid
-or the noise is high. Everything is measured inside the half.
+The residual holds what the linear model lacks: curvature, detail beyond its band, and what its own filter took away.
+The states' whole differences from the consensus are split into smooth and rough functions of the state, and each one's
+residual is kept only in the regions and shells where that function stands above its noise. That widens the kernel where
+the molecule is rigid or the noise is high. Everything is measured inside the half.
 """
 
 from collections.abc import Iterator
@@ -16,13 +16,14 @@ from torch import Tensor
 
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.shrinkage import normalised_energy, shrink, smoothed
-from relion_solvar.fourier.volumes import from_shells, from_spectrum, mixed, product, shell_means, shell_sums, spectrum
+from relion_solvar.fourier.volumes import from_shells, from_spectrum, mixed, product, shell_sums, spectrum
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.maps.back_projection import HalfParticles, MapGrid, Progress, residual_maps
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.posterior import matrix_power
 from relion_solvar.tuning import TUNING
 
+_HALVES = 2  # whose maps are averaged in the end, so that the filter is set for that many times the signal over noise
 _LEAST_SUPPORT = 20
 _LEAST_ACTIVITY = 0.03
 _POSTERIOR_FLOATS = 1 << 21  # on the device at once
@@ -92,40 +93,51 @@ def state_residuals(
 def state_differences(residuals: Residuals, half: HalfParticles, centres: Tensor, mask: Tensor) -> Iterator[Tensor]:
     """Each state less the consensus, (s, s, s). Overwrites the residuals. `mask` is on any box."""
     box, device = len(residuals.noise), centres.device
-    components = half.components[: centres.shape[1]]
+    components, points = half.components[: centres.shape[1]], centres * half.supported
     small_mask = resample_mask(mask, components.shape[-1])
     activity = normalised_energy(components.square().sum(0, keepdim=True).sqrt(), small_mask[None])[0]
-    _denoise(residuals, resample_mask(activity, box) + _LEAST_ACTIVITY, resample_mask(mask, box))
-    for residual, centre in zip(residuals.maps, centres, strict=True):
-        yield resample_map(mixed(components, (centre * half.supported)[:, None])[0], box) + residual.to(device)
+
+    def linear(point: Tensor) -> Tensor:
+        return resample_map(mixed(components, point[:, None])[0], box)
+
+    for residual, point in zip(residuals.maps, points, strict=True):
+        residual += linear(point).cpu()
+    activity, mask = resample_mask(activity, box) + _LEAST_ACTIVITY, resample_mask(mask, box)
+    mixing, snrs = _separate(residuals, activity, mask)
+    for difference, point, snr in zip(residuals.maps, mixing.T @ points, snrs, strict=True):
+        known = linear(point)
+        added = shrink(spectrum(difference.to(device) - known), from_shells(_HALVES * snr, box), activity)
+        difference.copy_(known + added * mask)
+    _mix_in_place(residuals.maps, torch.linalg.inv_ex(mixing)[0])
+    return (difference.to(device) for difference in residuals.maps)
 
 
-def _denoise(residuals: Residuals, activity: Tensor, mask: Tensor) -> None:
-    """Filter the maps in place. One at a time goes to the device."""
-    maps, overlap, device = residuals.maps, residuals.overlap, mask.device
+def _separate(differences: Residuals, activity: Tensor, mask: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Mix the maps in place, so that their noise is independent and their signal is gathered in as few as can be.
+
+    Returns the (K, K) mixing, and each new map's signal over noise in each shell, at activity 1.
+    One map at a time goes to the device.
+    """
+    maps, overlap, device = differences.maps, differences.overlap, mask.device
     box, window = len(mask), mask * activity.clamp(max=4).sqrt()
     reach = (window.square() * activity).mean() / window.square().mean()
 
     def power(volume: Tensor) -> Tensor:
         transform = spectrum(volume.to(device) * window)
-        return shell_means(product(transform, transform))
+        return shell_sums(product(transform, transform))
 
-    band = (box - 1) // 2
-    level = power(residuals.noise).clamp(min=1e-30)
-    independent = (
-        shell_sums(torch.ones_like(from_shells(level, box))) * window.square().mean() ** 2 / (window**4).mean()
-    )
+    band, level = (box - 1) // 2, power(differences.noise).clamp(min=1e-30)
+    voxels = shell_sums(torch.ones_like(from_shells(level, box)))
+    independent = voxels * window.square().mean() ** 2 / (window**4).mean()
     margin = TUNING.noise_calibration + (2 / independent).sqrt()
 
     whiten = matrix_power(overlap + 0.02 * torch.diag(overlap.diagonal()), -0.5)
     _mix_in_place(maps, whiten)
-    excess = smoothed(torch.stack([power(residual) for residual in maps]).mean(0) / level - 1, band)
-    turn = torch.linalg.eigh(_shell_weighted_products(maps, window, (excess + 1e-3) / (1 + excess) / level))[1]
+    excess = smoothed(torch.stack([power(each) for each in maps]).mean(0) / level - 1, band)
+    weight = (excess + 1e-3) / (1 + excess) * voxels / level
+    turn = torch.linalg.eigh(_shell_weighted_products(maps, window, weight))[1]
     _mix_in_place(maps, turn)
-    for residual in maps:
-        snr = (smoothed(power(residual) / level - 1, band) - margin).clamp(min=0) / reach
-        residual.copy_(shrink(spectrum(residual.to(device)), from_shells(snr, box), activity) * mask)
-    _mix_in_place(maps, turn.T @ torch.linalg.inv_ex(whiten)[0])
+    return whiten @ turn, [(smoothed(power(each) / level - 1, band) - margin).clamp(min=0) / reach for each in maps]
 
 
 def _shell_weighted_products(volumes: Tensor, window: Tensor, weight: Tensor) -> Tensor:
