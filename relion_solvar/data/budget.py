@@ -11,19 +11,24 @@ from typing import Any, Literal, NamedTuple
 import torch
 
 from relion_solvar.data.cache import disk_bytes
-from relion_solvar.data.images import BYTES_PER_PIXEL
+from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, batch_views
 from relion_solvar.errors import SolvarError
+from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.io.limits import GIB
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.gridding import LANES, grid_bytes
 from relion_solvar.maps.back_projection import MapGrid, grid_box
 from relion_solvar.maps.division import coarse_box
-from relion_solvar.solver.collective import least_over_processes
+from relion_solvar.solver.collective import least_over_processes, process_count
 from relion_solvar.solver.schedule import AUTO_RANKS, USUAL_RANK, candidate_ranks
+from relion_solvar.tuning import TUNING
 
 _PROGRAM_BYTES = 0.75 * GIB  # libraries, compiled kernels and batches in flight
 _ROW_BYTES = 900  # the table's text, and the description of each particle
-_SOLVER_VOLUMES = 9  # per channel, alive while both grids are
+# Work that is cut into pieces of a fixed size: reading, the search for poses, wide Gram matrices. And cuFFT's plans.
+_GPU_RESERVE_BYTES = GIB
+_SOLVER_VOLUMES = 12  # per channel, alive while both grids are
+_BLUR_CHANNELS = len(TUNING.blur_cycles)  # that the test of the components adds
 _MAP_VOLUMES = 14  # alive while one map is filtered
 _TRANSFORM_SHARE = 0.375  # of a grid: an eighth is transformed at a time, with a copy, a result and a work area
 
@@ -38,7 +43,7 @@ class Memory:
     @classmethod
     def of(cls, limit_bytes: int, rows: int, device: torch.device) -> "Memory":
         """All processes must call this."""
-        free = 0.9 * torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+        free = 0.9 * torch.cuda.mem_get_info(device)[0] - _GPU_RESERVE_BYTES if device.type == "cuda" else None
         return cls(limit_bytes - fixed_bytes(rows), free).agreed()
 
     def agreed(self) -> "Memory":
@@ -83,9 +88,18 @@ def fixed_bytes(rows: int) -> float:
 
 
 def solver_bytes(box: int, channels: int, views: int) -> float:
-    """With `views` on this process, half of which are in hand at a time."""
-    per_view = 4 * ((channels + 5) ** 2 + 2 * channels**2 + 50)
-    return 2 * grid_bytes(channels, box) + 4 * box**3 * (_SOLVER_VOLUMES * channels + 12) + per_view * views
+    """With `views` on this process. The peak is in joining the halves, or in testing the components."""
+    per_view = 4 * ((channels + 6) ** 2 + (2 + process_count()) * channels**2 + 120)  # each gathers all posteriors
+    grids = 2 * grid_bytes(channels + _BLUR_CHANNELS, box)
+    return grids + 4 * box**3 * (_SOLVER_VOLUMES * channels + 20) + per_view * views
+
+
+def _gpu_solver_bytes(box: int, channels: int, views: int, pixels: int) -> float:
+    """What a GPU needs beside that: the FFT's work areas, and batches with their residuals and small matrices."""
+    batch = min(views // 2 + 1, BATCH_VIEWS)
+    batch_pixels = min(batch * pixels, BATCH_VIEWS * pixel_count(box // 2))
+    transform = _TRANSFORM_SHARE * grid_bytes(channels + _BLUR_CHANNELS, box)
+    return transform + 30 * batch_pixels + 16 * (channels + 12) ** 2 * batch
 
 
 def plan_solver(
@@ -95,6 +109,8 @@ def plan_solver(
     extra = sum(candidate_ranks(rank, focused)[1:])
     options = AUTO_RANKS if rank is None else candidate_ranks(rank, focused)[:1]
     needs = {most: solver_bytes(box, 1 + most + extra, count * copies) for most in options}
+    if memory.device is not None:
+        needs = {most: needs[most] + _gpu_solver_bytes(box, 1 + most + extra, count * copies, pixels) for most in needs}
     fitting = [most for most, need in needs.items() if need <= memory.working]
     higher = [most for most in fitting if rank is None and most > USUAL_RANK]
     fitting = [most for most in fitting if most not in higher]
@@ -157,8 +173,16 @@ def _map_bytes(plan: MapPlan, sizes: MapSizes, on_host: bool) -> float:
     if plan.state_sweeps:
         stages.append(_sweep_bytes(plan.states, sizes, True) + volume)
     per_view = 4 * (80 + 3 * sizes.rank + 4 * sizes.states)
-    finished = _finished_map_bytes(plan, sizes) if on_host else 0
-    return max(stages) + finished + 4 * sizes.rank * sizes.working_box**3 + per_view * sizes.views
+    further = _finished_map_bytes(plan, sizes) if on_host else _gpu_batch_bytes(sizes)
+    return max(stages) + further + 4 * sizes.rank * sizes.working_box**3 + per_view * sizes.views
+
+
+def _gpu_batch_bytes(sizes: MapSizes) -> float:
+    """Three batches of images, from the cache or the stacks, and one's weights and Gram matrices."""
+    cached, read = pixel_count(sizes.working_box // 2), pixel_count(sizes.box // 2)
+    batch, columns = min(sizes.views, BATCH_VIEWS), sizes.rank + 3
+    images = max(batch * cached, min(sizes.views, batch_views(read)) * read)
+    return 3 * BYTES_PER_PIXEL * images + 12 * batch * columns * (columns + sizes.states + 3)
 
 
 def _finished_map_bytes(plan: MapPlan, sizes: MapSizes) -> float:

@@ -28,7 +28,7 @@ from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, HalfRecord, Halves
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.collective import from_writer, least_over_processes, sum_over_processes
+from relion_solvar.solver.collective import from_writer, least_over_processes, process_count, sum_over_processes
 from relion_solvar.solver.views import Poses, Views
 
 # Constants that shape a result. Each is a factor on the last shell in which an FSC between the halves passes 0.143.
@@ -52,9 +52,9 @@ class MapRequest:
 
     @property
     def sizes(self) -> budget.MapSizes:
-        """What memory depends on. Views are counted as if one process had them all."""
+        """What memory depends on."""
         fit, (first, second) = self.fit, self.halves.halves
-        views = max(len(first.contrast), len(second.contrast))
+        views = max(len(first.contrast), len(second.contrast)) // process_count() + 1
         return budget.MapSizes(fit.box, len(self.centres), len(first.components), len(fit.mean), views, self.state_band)
 
     @property

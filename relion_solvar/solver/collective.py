@@ -10,6 +10,10 @@ def _several() -> bool:
     return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
+def process_count() -> int:
+    return torch.distributed.get_world_size() if _several() else 1
+
+
 def sum_over_processes(values: Tensor) -> Tensor:
     """The sum of a tensor over all processes. May overwrite its argument."""
     if _several():

@@ -10,7 +10,7 @@ from relion_solvar.io.limits import GIB
 
 def card(gigabytes):
     """What a job may use of a GPU of this size, in a node with 64 GiB."""
-    return Memory(64 * GIB, 0.9 * (gigabytes * 1e9 - 0.6 * GIB))
+    return Memory(64 * GIB, 0.9 * (gigabytes * 1e9 - 0.6 * GIB) - GIB)
 
 
 def test_twenty_states_at_box_400_take_one_sweep_on_a_40_gb_card():
