@@ -162,10 +162,6 @@ def _sweep_bytes(grid: MapGrid, sizes: MapSizes, of_states: bool) -> float:
     return max(preparing, reading, dividing, transforming)
 
 
-def map_bytes(plan: MapPlan, *fields: Any) -> float:
-    return plan.working_bytes
-
-
 def _map_bytes(plan: MapPlan, sizes: MapSizes, on_host: bool) -> float:
     """Of the working memory. If that is `on_host`, finished maps count too."""
     volume = 4 * sizes.box**3
@@ -204,9 +200,8 @@ def _map_plans(sizes: MapSizes) -> Iterator[MapPlan]:
         yield MapPlan(MapGrid(full, for_consensus), states, count if sizes.rank else 0)
 
 
-def plan_maps(memory: Memory, *fields: Any, cached: bool = False) -> MapPlan:
-    """The best plan that fits, for the `fields` of MapSizes."""
-    sizes = MapSizes(*fields)
+def plan_maps(memory: Memory, sizes: MapSizes) -> MapPlan:
+    """The best plan that fits."""
     for plan in _map_plans(sizes):
         need = _map_bytes(plan, sizes, on_host=memory.device is None)
         # A cache on the host may take the other half.
@@ -221,7 +216,7 @@ def plan_maps(memory: Memory, *fields: Any, cached: bool = False) -> MapPlan:
 def has_room_beside_maps(memory: Memory, held_bytes: float, sizes: MapSizes) -> bool:
     """Whether so much of the working memory can stay taken at no cost to the maps."""
     try:
-        return plan_maps(memory.less(held_bytes), *sizes) == plan_maps(memory, *sizes)
+        return plan_maps(memory.less(held_bytes), sizes) == plan_maps(memory, sizes)
     except SolvarError:
         return False
 

@@ -42,4 +42,5 @@ def load_images(checked: CheckedInput, options: Options, job: Job, device: torch
             f"{used.argmin() + 1}. They are left out of the fit and flagged as outliers; their rows stay in the output."
         )
     check_count(options, particles.half[used])
-    return LoadedImages(Feeder(cache, device, read_ahead=checked.plan.cache != "device"), deviations, used)
+    host_has_room = checked.plan.cache_bytes <= checked.memory.host / 2
+    return LoadedImages(Feeder(cache, device, checked.plan.cache != "device", host_has_room), deviations, used)

@@ -120,7 +120,7 @@ class _MapWriter:
 
     def write(self) -> None:
         request, sizes = self.request, self.sizes
-        plan, files = budget.plan_maps(self.memory, *sizes), map_names(request)
+        plan, files = budget.plan_maps(self.memory, sizes), map_names(request)
         if plan.consensus.oversampling == 1:
             self.job.warn("Memory is short, so maps are made without oversampling, less exactly at the edge.")
         consensus = self._consensus(plan.consensus)
@@ -134,7 +134,7 @@ class _MapWriter:
             return
 
         band = min(sizes.state_band or plan.consensus.band, max(self._consensus_band(consensus), request.halves.band))
-        grid = budget.plan_maps(self.memory, *sizes._replace(state_band=band)).states
+        grid = budget.plan_maps(self.memory, sizes._replace(state_band=band)).states
         angstrom = request.fit.box * request.fit.pixel_size_angstrom / grid.band
         if grid.band < band:
             self.job.warn(f"Memory is short, so states differ from the consensus only to {angstrom:.1f} A.")

@@ -212,10 +212,10 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
     """Print the plan, and refuse it if it does not fit."""
     particles, plan, rank = checked.particles, checked.plan, options.rank or min(checked.plan.most_rank, USUAL_RANK)
     states = options.states or automatic_count(len(particles))
-    sizes = particles.reference.box, states, rank, checked.box
+    views = len(particles) * len(checked.operators) // (2 * job.processes) + 1
+    sizes = budget.MapSizes(particles.reference.box, states, rank, checked.box, views)
     held = plan.held_bytes * budget.keeps_cache(checked.memory, plan, *sizes)
-    grid = budget.plan_maps(checked.memory.less(held), *sizes, cached=held > 0)
-    maps = held + budget.map_bytes(grid, states, rank, checked.box)
+    maps = held + budget.plan_maps(checked.memory.less(held), sizes).working_bytes
     peak = max(plan.working_bytes + plan.held_bytes, maps)
     host = budget.fixed_bytes(len(particles.images)) + (
         peak if device.type == "cpu" else (plan.cache == "host") * plan.cache_bytes

@@ -14,23 +14,23 @@ def card(gigabytes):
 
 
 def test_twenty_states_at_box_400_take_one_sweep_on_a_40_gb_card():
-    plan = budget.plan_maps(card(40), *MapSizes(400, 20, 19, 128, views=500_000))
+    plan = budget.plan_maps(card(40), MapSizes(400, 20, 19, 128, views=500_000))
     assert (plan.state_sweeps, plan.states.band, plan.consensus.oversampling) == (1, 199, 2)
 
 
 def test_box_440_is_not_refused_on_an_11_gb_card():
-    assert budget.plan_maps(card(11), *MapSizes(440, 20, 19, 128, views=500_000)).states.band == 219
+    assert budget.plan_maps(card(11), MapSizes(440, 20, 19, 128, views=500_000)).states.band == 219
 
 
 def test_maps_give_up_more_as_the_memory_shrinks_and_always_fit_it():
     sizes = MapSizes(256, 20, 10, 128, views=50_000)
-    plans = {size: budget.plan_maps(Memory(size * GIB, None), *sizes) for size in (64, 7, 3, 1.8)}
+    plans = {size: budget.plan_maps(Memory(size * GIB, None), sizes) for size in (64, 7, 3, 1.8)}
     assert all(plan.working_bytes <= size * GIB for size, plan in plans.items())
     assert [plan.states.oversampling for plan in plans.values()] == [1.5, 1, 1, 1]
     assert [plan.state_sweeps > 1 for plan in plans.values()][:3] == [False, False, True]
     assert [plan.states.band == 127 for plan in plans.values()] == [True, True, True, False]
     with pytest.raises(SolvarError, match="Making 20 states at box 256 needs .* GiB more memory"):
-        budget.plan_maps(Memory(GIB / 2, None), *sizes)
+        budget.plan_maps(Memory(GIB / 2, None), sizes)
 
 
 def test_the_cache_gives_way_to_the_maps():
