@@ -87,6 +87,7 @@ class Tuning:
     class_axes: int = 50  # latents in which classes are sought, the best measured. The cost grows as their cube
     most_pieces: int = 256  # of a mixture, which finds up to about half as many classes
     most_automatic_states: int = 20  # of a continuum: as many maps as a user will look at
+    state_sigmas: float = 7.5  # of one particle. A longer stretch blurs its map, so a curve gets up to twice as many
     resolved_sigmas: float = 2.2  # standard deviations within which two pieces of a mixture make one peak
     piece_cost: float = 1.5  # log-likelihood that a piece must gain for each axis. Splitting noise gains up to 1
     least_class_share: float = 0.003  # of the particles. A smaller piece is more often a stray tail than a class
@@ -95,13 +96,15 @@ class Tuning:
     gap_width: float = 0.4  # of the distance between two pieces, which a gap must leave empty
     bridge_bump: float = 0.5  # particles in a peak over those in the bridge to it: a continuum need not be even
     bridge_midpoint: float = 0.5  # of the smaller piece: what lies half-way in a bridge. An even continuum has 0.67
+    most_bend: float = 0.15  # of the step between two pieces: how far aside a curve passes that turns 70 degrees
     gap_chance: float = 1.0  # log-likelihood that a gap gains because the pieces were fitted to the same particles
     gap_evidence: float = 3.0  # log of the odds by which the particles must favour some gap over none
-    valley_depth: float = 0.27  # of the lower peak's density: a gap, if not empty. An even swing's ends reach 0.4
+    valley_depth: float = 0.33  # of the lower peak's density: a gap, if not empty. An even swing's ends reach 0.4
     valley_share: float = 0.2  # of two classes' particles. With more in the valley, it is the main part of a motion
     divided_class: float = 0.25  # of the resolved variance. A class with more inside it gets several states
     free_direction: float = 0.45  # of the noise's variance: what a prior leaves of it along a degree of freedom
     probing_variance: tuple[float, float] = (0.05, 0.6)  # of a latent's: the least and most of that noise
+    large_change: float = 0.15  # of the largest component's variance: a freedom even if single images hardly show it
     wide_variance: float = 0.25  # of a latent's: a spread this wide everywhere is no error of the stated noise
     branch_steps: float = 1.6  # steps of a row of pieces. A piece further from the row is on another branch
     branch_share: float = 0.05  # of the particles. With more on other branches, a continuum is not one line

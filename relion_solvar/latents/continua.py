@@ -8,7 +8,7 @@ from relion_solvar.latents.curves import Curve, find_chain, fit_curve
 from relion_solvar.latents.dimension import degrees_of_freedom
 from relion_solvar.latents.gaps import Gaps
 from relion_solvar.latents.kmeans import cluster_means, kmeans
-from relion_solvar.latents.likelihood import Posteriors
+from relion_solvar.latents.likelihood import Posteriors, sample_rows
 from relion_solvar.latents.mixture import Mixture, improve
 from relion_solvar.latents.populations import Populations, estimate_populations
 from relion_solvar.latents.shapes import Continuum
@@ -17,6 +17,7 @@ from relion_solvar.tuning import TUNING
 PATH_POINTS = 200
 PATH_SHARES = (0.02, 0.98)  # of the particles, between which an open path runs: its very ends are guesses
 FEW_STATES = 3
+CURVE_POPULATION_SAMPLE = 40_000  # with more, the error is that of the curve and not of the count
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,16 @@ class Cover:
     continuum: Continuum | None
 
 
-def cover(particles: Posteriors, sample: Posteriors, gaps: Gaps, count: int, scale: np.ndarray, seed: int) -> Cover:
-    """`count` states of the `particles`. `gaps` describes their `sample`, and `scale` (r,) each component's norm."""
+def cover(
+    particles: Posteriors, sample: Posteriors, gaps: Gaps, counts: tuple[int, int], scale: np.ndarray, seed: int
+) -> Cover:
+    """States of the `particles`. `gaps` describes their `sample`, and `scale` (r,) is each component's norm.
+
+    `counts` are the least and the most states. Only a long curve gets more than the least.
+    """
+    count = counts[0]
     mixture, metric, weight = gaps.mixture, gaps.blurred.typical, scale[particles.axes]
-    freedom = degrees_of_freedom(mixture, gaps.blurred)
+    freedom = degrees_of_freedom(mixture, gaps.blurred, weight)
     chain = find_chain(gaps) if freedom == 1 else None
     if chain is None:
         expected = expected_latents(particles, mixture)
@@ -48,6 +55,8 @@ def cover(particles: Posteriors, sample: Posteriors, gaps: Gaps, count: int, sca
     rising = main_position(curve.knots.means * weight)
     if rising[: len(rising) // 2].mean() > rising[len(rising) // 2 :].mean():
         curve = curve.reversed()
+    length_sigmas = np.linalg.norm(np.diff(curve.knots.means @ np.linalg.cholesky(metric), axis=0), axis=1).sum()
+    count = int(np.clip(round(length_sigmas / TUNING.state_sigmas), *counts))
     expected = expected_latents(particles, curve.knots)
     position = curve.positions(expected[:, particles.axes], metric, weight)
     labels, cuts = _cut_evenly(position, count)
@@ -55,8 +64,9 @@ def cover(particles: Posteriors, sample: Posteriors, gaps: Gaps, count: int, sca
     if len(mixture) < count <= FEW_STATES:  # whoever asks for so few in one peak has overlapping classes in mind
         populations = _as_peaks(particles, sample, labels, centres, seed)
     else:
+        some = particles.select(sample_rows(len(particles), CURVE_POPULATION_SAMPLE, seed))
         below = np.clip((np.concatenate([[-np.inf], cuts, [np.inf]]) - arc[:-1, None]) / np.diff(arc)[:, None], 0, 1)
-        populations = estimate_populations(particles, curve.knots, np.diff(below), TUNING.stretch_sd, False, seed)
+        populations = estimate_populations(some, curve.knots, np.diff(below), TUNING.stretch_sd, False, seed)
     path = _path(curve, arc, particles.axes, centres, cluster_means(position[:, None], labels)[:, 0])
     return Cover(labels, centres, populations, Continuum(0, count - 1, 1, curve.closed, path))
 

@@ -14,12 +14,13 @@ from relion_solvar.latents.mixture import Mixture, separations
 from relion_solvar.tuning import TUNING
 
 NEIGHBOURS = 6
+CLEAR_PATH = 1.4  # a third piece's squared distances to a pair, over theirs: 1 in a square, 2 in an even triangle
 POSITIONS = (np.arange(24) + 0.5) / 24  # from one piece (0) to the other (1)
 WIDTH_LEVELS = 4
 LEAST_WIDTH = 0.04  # of the distance between the pieces: a bin of POSITIONS
 STRAY_SHARE = 0.01
 EM_STEPS = 100
-MIDPOINT_STEPS = 20
+MIDPOINT_STEPS = 15
 NEAR_LOG_LIKELIHOOD = 5  # particles that other pieces explain better by more than this say nothing of a pair
 BENDING_SIGMAS = 6  # between pieces further apart, no bend can hide a bridge
 
@@ -64,9 +65,10 @@ class Gaps:
         return position[inside], precision[inside] ** -0.5
 
     def _evidence_against_midpoint(self, rows: np.ndarray, larger: int, smaller: int) -> float:
-        """The log-likelihood that is lost by putting a piece half-way between the two, which may lie to one side.
+        """How much likelier the particles are with a third piece level with one of the two than half-way between them.
 
-        A tight bend in a continuum shows as a dip in any straight tube, but it gains from such a piece.
+        A tight bend in a continuum shows as a dip in any straight tube, but it gains from a piece half-way and a
+        little to one side. A class that is wider than the others gains more from one beside its own centre.
         """
         means, pair = self.mixture.means, [larger, smaller]
         nearest = np.argsort(self.distance[pair].min(axis=0), kind="stable")
@@ -80,10 +82,15 @@ class Gaps:
         scores[:, pair] = -1e30
         others = logsumexp(scores, axis=1)
 
-        ends = np.outer([0, 1], lengths[:, 0])
-        apart = _best_local_fit(local, others, ends, weights, middle_weight=0)
-        bridged = _best_local_fit(local, others, ends, weights, TUNING.bridge_midpoint * weights[1])
-        return apart - bridged + (len(lengths) - 1) / 2  # each free coordinate gains a half by chance
+        step, extra = lengths[:, 0], TUNING.bridge_midpoint * weights[1]
+        bridged, points = _best_local_fit(
+            local, others, np.outer([0, 1, 0.5], step), weights, extra, abs(step[0]) * TUNING.most_bend
+        )
+        aside = points[2] - points[:2].mean(axis=0)
+        aside[0] = 0
+        aside /= np.linalg.norm(aside) + 1e-9
+        starts = (np.vstack([0 * step, step, end * step + aside]) for end in (0, 1))
+        return max(_best_local_fit(local, others, start, weights, extra, np.inf)[0] for start in starts) - bridged
 
 
 def find_classes(gaps: Gaps, linked: frozenset[Pair] = frozenset()) -> np.ndarray:
@@ -93,7 +100,8 @@ def find_classes(gaps: Gaps, linked: frozenset[Pair] = frozenset()) -> np.ndarra
     # The density of particles at each piece, in particles for each peak of a point-like class.
     height = np.exp(-0.5 * gaps.distance**2) @ weights * len(gaps.blurred)
     group = np.arange(len(weights))
-    for a, b in sorted({*tree, *linked, *neighbours(gaps.distance)}, key=lambda pair: -height[list(pair)].min()):
+    pairs = {*tree, *linked, *neighbours(gaps.distance)}
+    for a, b in sorted(pairs, key=lambda pair: (-height[list(pair)].min(), gaps.distance[pair])):
         sides = group == group[a], group == group[b]
         if group[a] == group[b] or _is_valley(min(height[a], height[b]), height, weights, sides):
             continue
@@ -112,9 +120,9 @@ def leans_to_gaps(gaps: Gaps) -> bool:
 
 def _is_valley(link: float, height: np.ndarray, weights: np.ndarray, sides: tuple[np.ndarray, np.ndarray]) -> bool:
     """Whether a link is clearly far below the peaks on both `sides`, (K,) bool, with few particles off the peaks."""
-    level, both = TUNING.valley_depth * min(height[side].max() for side in sides), sides[0] | sides[1]
-    low_share = weights[both & (height < 2 * level)].sum() / weights[both].sum()
-    return bool(link + 2 * np.sqrt(link) < level and low_share < TUNING.valley_share)
+    peak, both = min(height[side].max() for side in sides), sides[0] | sides[1]
+    low_share = weights[both & (height < peak / 2)].sum() / weights[both].sum()
+    return bool(link + 2 * np.sqrt(link) < TUNING.valley_depth * peak and low_share < TUNING.valley_share)
 
 
 def spanning_pairs(distance: np.ndarray) -> list[Pair]:
@@ -140,12 +148,12 @@ def _needed_evidence(evidence: np.ndarray) -> float:
 
 
 def neighbours(distance: np.ndarray) -> list[Pair]:
-    """Pairs of near pieces with no third much nearer to both of them than they are to each other."""
+    """Pairs of near pieces with no third beside the line between them, whose particles would fill a gap."""
     return [
         (min(a, int(b)), max(a, int(b)))
         for a, row in enumerate(distance)
         for b in np.argsort(row, kind="stable")[1 : NEIGHBOURS + 1]
-        if np.maximum(row, distance[b]).min() > 0.85 * row[b]
+        if np.delete(row**2 + distance[b] ** 2, (a, b)).min(initial=np.inf) > CLEAR_PATH * row[b] ** 2
     ]
 
 
@@ -187,22 +195,24 @@ def _best_likelihood(counts: np.ndarray, profiles: np.ndarray) -> float:
 
 
 def _best_local_fit(
-    local: Likelihood, others: np.ndarray, ends: np.ndarray, weights: np.ndarray, middle_weight: float
-) -> float:
-    """The log-likelihood of two pieces, free to move from `ends` (2, q), and a third of fixed weight between them.
+    local: Likelihood, others: np.ndarray, start: np.ndarray, weights: np.ndarray, extra: float, most_aside: float
+) -> tuple[float, np.ndarray]:
+    """The log-likelihood of three pieces that are fitted from `start` (3, q), and where they end.
 
-    The three share the sum of `weights` (2,). `others` (m,) is each particle's log-density under all other pieces.
+    They share the sum of `weights` (2,), of which the third has `extra`. It keeps its first coordinate, and stays
+    within `most_aside` of that axis. `others` (m,) is each particle's log-density under all other pieces.
     """
-    points, free = np.vstack([ends, ends.mean(axis=0)]), weights.sum() - middle_weight
-    weights = np.append(weights - middle_weight / 2, middle_weight)
-    for _ in range(MIDPOINT_STEPS if middle_weight else 3):
-        scores = np.column_stack([local.at(points) + np.log(weights + 1e-300), others])
+    points, free = start.copy(), weights.sum() - extra
+    weights = np.append(weights - extra / 2, extra)
+    for _ in range(MIDPOINT_STEPS):
+        scores = np.column_stack([local.at(points) + np.log(weights), others])
         top = scores.max(axis=1)
         shares = np.exp((scores - top[:, None]).clip(min=-30))
         total = shares.sum(axis=1)
         shares = shares[:, :3] / total[:, None]
         weights[:2] = free * shares[:, :2].sum(axis=0) / shares[:, :2].sum()
         sums = local.summed(shares)
-        points += np.linalg.solve(sums.precision + np.eye(ends.shape[1]), sums.slope(points)[..., None])[..., 0]
-        points[2, 0] = ends[:, 0].mean()
-    return float(np.sum(top + np.log(total)))
+        points += np.linalg.solve(sums.precision + np.eye(start.shape[1]), sums.slope(points)[..., None])[..., 0]
+        points[2, 0] = start[2, 0]
+        points[2, 1:] *= min(1.0, most_aside / (float(np.linalg.norm(points[2, 1:])) + 1e-30))
+    return float(np.sum(top + np.log(total))), points

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 CHUNK_VALUES = 4_000_000
-SAMPLE_VALUES = 30_000_000
+SAMPLE_VALUES = 8_000_000
+LEAST_SAMPLE = 12_000
 LEAST_PRECISION = 1e-3
 LEAST_VARIANCE = 1e-6
 
@@ -37,7 +38,7 @@ class Likelihood:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Log-likelihoods (n, K) of `points` (K, d)."""
-        first, second = np.triu_indices(points.shape[1])
+        first, second = _upper_triangle(points.shape[1])
         squares = points[:, first] * points[:, second] * np.where(first == second, -0.5, -1)
         return self._packed @ np.hstack([squares, points], dtype=np.float32).T
 
@@ -48,7 +49,7 @@ class Likelihood:
     def summed(self, shares: np.ndarray) -> "Likelihood":
         """The likelihood of each of K groups, in which the particles have these `shares` (n, K)."""
         sums, rank = (shares.T.astype(np.float32, copy=False) @ self._packed).astype(float), self.linear.shape[1]
-        first, second = np.triu_indices(rank)
+        first, second = _upper_triangle(rank)
         precision = np.empty((len(sums), rank, rank))
         precision[:, first, second] = precision[:, second, first] = sums[:, :-rank]
         return Likelihood(precision, sums[:, -rank:])
@@ -95,7 +96,8 @@ class Posteriors:
 
     def sample(self, most: int, seed: int) -> "Posteriors":
         """At most `most` particles, and no more than keep their matrices small."""
-        return self.select(sample_rows(len(self), min(most, SAMPLE_VALUES // len(self.axes) ** 2), seed))
+        affordable = max(LEAST_SAMPLE, SAMPLE_VALUES // len(self.axes) ** 2)
+        return self.select(sample_rows(len(self), min(most, affordable), seed))
 
     def chunks(self, values_per_row: int) -> Iterator["Posteriors"]:
         """All particles, in order and in small parts."""
@@ -130,6 +132,11 @@ class Posteriors:
         coupling = self.all_covariances[self.rows][:, :, self.axes]
         own = coupling[:, self.axes] + LEAST_VARIANCE * np.eye(len(self.axes))
         return self.all_means[self.rows] + (coupling @ np.linalg.solve(own, (expected - self.means)[..., None]))[..., 0]
+
+
+@cache
+def _upper_triangle(rank: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(rank)
 
 
 def sample_rows(count: int, most: int, seed: int) -> np.ndarray:

@@ -72,7 +72,9 @@ def find_states(
         peaks = _overlapping_peaks(particles, survey, scale, seed)
         if len(peaks.centres) == len(group):
             return peaks
-    found = cover(particles, survey.sample, survey.gaps, count or min(total, automatic_count(total)), scale, seed)
+    usual = automatic_count(total)
+    counts = (count, count) if count else (min(total, usual), min(total, 2 * usual))
+    found = cover(particles, survey.sample, survey.gaps, counts, scale, seed)
     return _assembled([found], np.zeros(total, int), Populations(np.ones(1), np.zeros(1)))
 
 
@@ -98,10 +100,12 @@ def _from_classes(
         rows = particles.select(classes == index)
         if states > 1:
             inside = _Survey.of(rows, seed)
-            covers.append(cover(rows, inside.sample, inside.gaps, states, scale, seed))
+            covers.append(cover(rows, inside.sample, inside.gaps, (states, states), scale, seed))
             continue
         moves = np.sum(own.weights > TUNING.valley_depth * own.weights.max()) > 1
-        continuum = Continuum(0, 0, degrees_of_freedom(own, survey.gaps.blurred), False, None) if moves else None
+        continuum = (
+            Continuum(0, 0, degrees_of_freedom(own, survey.gaps.blurred, weight), False, None) if moves else None
+        )
         covers.append(
             Cover(np.zeros(len(rows), int), centres[[index]], Populations(np.ones(1), np.zeros(1)), continuum)
         )
@@ -125,17 +129,33 @@ def _sorted_into(
     """
     mixture, weight = survey.mixture, scale[particles.axes]
     places = _class_means(survey.gaps.mixture, group) * weight
+    member = _membership(mixture, group[survey.judged], places, weight)
     labels, sums = [], np.zeros((len(places), len(scale)))
     for chunk in particles.chunks(len(mixture)):
         blurred = chunk.likelihood(mixture.spread)
         shares = mixture.shares(blurred)
-        labels.append(nearest(shares @ places[group[survey.judged]], places))
+        labels.append(nearest(shares @ member @ places, places))
         sums += np.eye(len(places))[labels[-1]].T @ chunk.on_all_axes(mixture.expected(blurred, shares))
     joined, classes, sizes = np.unique(np.concatenate(labels), return_inverse=True, return_counts=True)
-    group = nearest(places, places[joined])[group]
-    member = np.eye(len(joined))[group[survey.judged]]
-    populations = estimate_populations(particles, mixture, member, TUNING.class_sd, True, seed)
-    return group, classes, sums[joined] / sizes[:, None], populations
+    heir = nearest(places, places[joined])
+    member = member @ np.eye(len(joined))[heir]
+    found = estimate_populations(particles, mixture, member, TUNING.class_sd, True, seed)
+    error = np.hypot(found.error, mixture.weights @ (member * (1 - member)))
+    return heir[group], classes, sums[joined] / sizes[:, None], Populations(found.share, error)
+
+
+def _membership(mixture: Mixture, group: np.ndarray, places: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(pieces, K) how much of each piece belongs to each class, given its `group` and the classes' `places` (K, d).
+
+    A small piece in the valley between two classes stands for intermediates all along it, so they share it.
+    """
+    member = np.eye(len(places))[group]
+    peak = (member * mixture.weights[:, None]).max(axis=0)
+    for piece in np.flatnonzero(mixture.weights < TUNING.valley_depth * peak[group]):
+        squared = np.square(places - mixture.means[piece] * weight).sum(axis=1) + 1e-12
+        closeness = (squared <= np.sort(squared)[:2].max()) / squared**2
+        member[piece] = closeness / closeness.sum()
+    return member
 
 
 def _class_means(pieces: Mixture, group: np.ndarray) -> np.ndarray:

@@ -36,14 +36,19 @@ class Differences:
     def fsc(self, halves: tuple[Tensor, Tensor], share: float) -> Tensor:
         """(L // 2 + 1,) between the halves of a state less the consensus. It has this `share` of the particles.
 
-        Where a difference was filtered away, what little is left leaks in from coarser shells through the mask, and
-        would correlate. So a difference must also stand above part of the noise that all particles together leave.
+        Where a difference was filtered away, the mask spreads coarser shells over what is left, and they correlate. So
+        the halves can share no more in a shell than they held there without the mask, and that must stand above part
+        of the noise which all particles together leave.
         """
-        first, second = (
-            spectrum((half - whole) * self._mask) for half, whole in zip(halves, self._consensus, strict=True)
-        )
-        shared = shell_sums(product(first, second))
-        power = shell_sums(product(first, first)).sqrt() * shell_sums(product(second, second)).sqrt()
+        differences = [half - whole for half, whole in zip(halves, self._consensus, strict=True)]
+        first, second = (spectrum(difference * self._mask) for difference in differences)
+        power = _mean_power(first, second)
+        shared = torch.minimum(shell_sums(product(first, second)), _mean_power(*map(spectrum, differences)))
         # The noise of a mean of this share of the particles, less that of all, is (1 - share) / share of the latter's.
         least_noise = TUNING.difference_noise * self._noise * min(1.0, max(1 - share, 1e-3) / max(share, 1e-3))
         return shared / torch.maximum(power, shared.abs() + least_noise).clamp(min=1e-30)
+
+
+def _mean_power(first: Tensor, second: Tensor) -> Tensor:
+    """The geometric mean of two spectra's power in each shell."""
+    return shell_sums(product(first, first)).sqrt() * shell_sums(product(second, second)).sqrt()

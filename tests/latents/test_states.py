@@ -130,6 +130,7 @@ def test_two_peaks_joined_by_rare_intermediates_are_distinct(rng):
     true = standardise(np.column_stack([place, np.sin(np.pi * place)]))
     found = find_states(*observe(true, [0.08, 0.7], rng), None, 0, np.array([1, 0.3]))
     assert found.distinct and len(found.centres) == 2
+    assert found.population[found.labels[place == 1][0]] == pytest.approx(np.mean(place > 0.5), abs=0.012)
 
 
 def test_fewer_states_than_classes_join_whole_classes(rng):

@@ -167,5 +167,6 @@ def test_the_page_suits_any_rank(driver, show, rank, states):
     show(make_summary(*make_results(rank=rank, states=states)))
     assert find(driver, "components").is_displayed() == (rank > 0)
     assert len(driver.find_elements("css selector", "#gallery button")) == states
+    assert len(driver.find_elements("css selector", "#state-table tr")) == 1 + states
     draw_lasso(driver)
     assert find(driver, "save").is_enabled()
