@@ -64,7 +64,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
         "states": [
             {
                 "centre": centre.tolist(),
-                "caption": f"{share}, {size} particles\nWhat differs: {moving}. Whole map: {whole}",
+                "caption": f"{share}, {size} particles\nWhat differs: {moving}\nWhole map: {whole}",
                 "command": select_state(summary, number),
             }
             for number, (centre, (_, _, share, size, moving, whole)) in enumerate(
