@@ -34,6 +34,19 @@ def support(problem: Problem, model: Model) -> Support:
     return Support(*(to_array(from_writer(test(problem, model))) for test in (agreement, evidence)))
 
 
+def in_use(problem: Problem, model: Model) -> np.ndarray:
+    """(r,) bool: the candidates that have found something worth more candidates.
+
+    Among many components of like size the halves may each have found others, so one that single images measure counts
+    without their agreement. A weak one does not: any volume in a disordered region has some evidence.
+    """
+    found = support(problem, model)
+    uncertainty = (model.halves[0].uncertainty + model.halves[1].uncertainty).diagonal()
+    measured = to_array(from_writer(uncertainty[0] / uncertainty[1:]))  # share of each latent's variance
+    clear = (found.agreement >= TUNING.clear_agreement) | (measured >= TUNING.clear_measurement)
+    return clear & (found.evidence >= TUNING.least_evidence)
+
+
 def evidence(problem: Problem, model: Model) -> Tensor:
     """(r,) score test, in standard errors, that a component raises the likelihood of the half it never saw.
 

@@ -20,7 +20,7 @@ from relion_solvar.solver.junk.search import searched
 from relion_solvar.solver.marching import has_more_to_gain
 from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
 from relion_solvar.solver.paper import adam
-from relion_solvar.solver.rank import Support, evidence, support
+from relion_solvar.solver.rank import Support, in_use, support
 from relion_solvar.solver.start import with_more_components
 from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.solver.views import Views
@@ -162,7 +162,7 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
     model, rank = state.model, state.model.ranks[0]
     if problem.settings.rank is not None or rank >= problem.settings.most_rank:
         return state
-    if int((from_writer(evidence(problem, model))[:rank] < TUNING.least_evidence).sum()) >= _SPARE_CANDIDATES:
+    if int((~in_use(problem, model)[:rank]).sum()) >= _SPARE_CANDIDATES:
         return state
     # What the model lacks counts as noise, and hides weaker components, so the noise is measured again.
     search = (Step("pass", model.band),) * _MORE_PASSES + (Step("noise", model.band), Step("grow", model.band))
