@@ -38,6 +38,7 @@ class Tuning:
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
     clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use
     clear_measurement: float = 0.5  # share of its latent's variance that images measure, likewise: signal equals noise
+    tangent_power: float = 3.0  # of its measured share, by which a component counts for poses: an eighth at a half
     step_damping: float = 0.02  # of a shell's mean coverage: keeps the step finite in a missing cone
     least_contrast: float = 0.05  # relative. At 0, an image's latents could never recover
     rigid_share: float = 0.75  # of a component. With more rigid motion and scale in it, it is no structure

@@ -52,7 +52,7 @@ def fisher_pass(
     for posterior, (part, batch) in zip(posteriors, views.batches(half.poses, weighting), strict=True):
         score = SCORES[settings.objective](posterior, channels)
         kernel.back_project(
-            gradient, grid, batch, score.mix, half.coefficients[part] if settings.refine_poses else None
+            gradient, grid, batch, score.mix, half.part(part).tangent if settings.refine_poses else None
         )
         moments += torch.stack([score.curvature, score.variance])
         terms.append(contrast_terms(posterior))

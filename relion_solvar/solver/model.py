@@ -17,6 +17,7 @@ from relion_solvar.fourier.volumes import crop_spectrum, from_shells, mixed
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.views import Poses, Views
+from relion_solvar.tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,21 @@ class HalfModel:
     prior: Prior
     anchor: Poses  # where each view's pose prior is centred: 0, the input's pose, unless a search placed it anew
     standing: Standing
+
+    @property
+    def measured(self) -> Tensor:
+        """(c,) the share of each coefficient's variance that images measure. 0 for a channel that is yet untried."""
+        noise = self.uncertainty.diagonal()
+        return torch.where(noise > 0, noise[0] / noise.clamp(min=1e-30), 0).clamp(max=1)
+
+    @property
+    def tangent(self) -> Tensor:
+        """(n, c) the coefficients of the map whose derivatives refine each view's pose.
+
+        Components that images measure poorly count little. In a floppy part they are a small piece of what varies, and
+        a pose would turn to make them fit.
+        """
+        return self.coefficients * self.measured**TUNING.tangent_power
 
     @property
     def relocated(self) -> Tensor:

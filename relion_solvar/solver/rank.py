@@ -41,8 +41,7 @@ def in_use(problem: Problem, model: Model) -> np.ndarray:
     without their agreement. A weak one does not: any volume in a disordered region has some evidence.
     """
     found = support(problem, model)
-    uncertainty = (model.halves[0].uncertainty + model.halves[1].uncertainty).diagonal()
-    measured = to_array(from_writer(uncertainty[0] / uncertainty[1:]))  # share of each latent's variance
+    measured = to_array(from_writer((model.halves[0].measured + model.halves[1].measured)[1:] / 2))
     clear = (found.agreement >= TUNING.clear_agreement) | (measured >= TUNING.clear_measurement)
     return clear & (found.evidence >= TUNING.least_evidence)
 
@@ -106,7 +105,8 @@ def _with_imaging_modes(problem: Problem, half: HalfModel) -> HalfModel:
     mask = resample_mask(problem.mask, half.volumes.shape[-1])
     modes = TUNING.blur_sd * imaging_modes(half.volumes[0], mask, problem.diameter)
     coefficients = torch.nn.functional.pad(half.coefficients, (0, len(modes)))
-    return replace(half, volumes=torch.cat([half.volumes, modes]), coefficients=coefficients)
+    uncertainty = torch.nn.functional.pad(half.uncertainty, (0, len(modes)) * 2)
+    return replace(half, volumes=torch.cat([half.volumes, modes]), coefficients=coefficients, uncertainty=uncertainty)
 
 
 def _innovations(observations: Observations, factor: Tensor, rank: int) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ def observe(problem: Problem, grid: Grid, views: Views, half: HalfModel, weighti
     observations = []
     for part, batch in views.batches(half.poses, weighting):
         rows = half.part(part)
-        gram = problem.kernel.gram(grid, batch, rows.coefficients if problem.settings.refine_poses else None)
+        gram = problem.kernel.gram(grid, batch, rows.tangent if problem.settings.refine_poses else None)
         observations.append(Observations.of(gram, batch.view_group, rows))
     return observations
 
@@ -57,7 +57,7 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
         grid, channels = kernel.to_grid(half.volumes), 1 + model.rank
         for part, batch in views.batches(half.poses, views.weighting(model.noise, model.band)):
             rows = half.part(part)
-            tangent = rows.coefficients if problem.settings.refine_poses else None
+            tangent = rows.tangent if problem.settings.refine_poses else None
             observations = Observations.of(kernel.gram(grid, batch, tangent), batch.view_group, rows)
             prior_factor = prior_factor_for(half, [observations])
             draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)

@@ -30,7 +30,7 @@ STAGES = [
     ("Joining the halves", 0.05),
     ("Finding states", 0.05),
     ("Making half-maps", 0.3),
-    ("Embedding the latents", 0.001),
+    ("Comparing the half-maps and embedding the latents", 0.001),
     ("Writing tables and maps", 0.05),
     ("Drawing the reports", 2),
 ]

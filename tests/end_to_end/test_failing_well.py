@@ -70,7 +70,7 @@ def test_home_that_cannot_be_written(project, finished, tmp_path):
 def test_not_finite_in_the_solver_stores_nothing_of_it(project, finished, monkeypatch):
     def poisoned(problem, state, real=fitting.advance):
         state = real(problem, state)
-        if len(state.history) == 6:
+        if len(state.history) == 8:
             state.model.halves[1].volumes[1, 2, 3, 4] = torch.nan
         return state
 
@@ -93,8 +93,8 @@ def test_not_finite_in_the_joined_model(project, monkeypatch, field):
 
 
 def test_not_finite_in_a_map(project, earlier, monkeypatch):
-    real = mapping.half_maps
-    monkeypatch.setattr(mapping, "half_maps", lambda *arguments: (volume / 0 for volume in real(*arguments)))
+    real = mapping.consensus_map
+    monkeypatch.setattr(mapping, "consensus_map", lambda *arguments: real(*arguments) / 0)
     fails(project, "run_half1_class001_unfil.mrc: not written, because the map holds NaN")
 
 

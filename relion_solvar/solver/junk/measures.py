@@ -97,7 +97,7 @@ def _clutter(problem: Problem, model: Model, grid: Grid, views: Views, half: Hal
     ratios = []
     for part, batch in views.batches(half.poses, weighting):
         weights, tangent = batch.image_mix(
-            mix[part], half.coefficients[part] if problem.settings.refine_poses else None
+            mix[part], half.part(part).tangent if problem.settings.refine_poses else None
         )
         powers = [mix.new_zeros(0)]
         for some in (slice(start, start + _CHUNK) for start in range(0, len(batch), _CHUNK)):
