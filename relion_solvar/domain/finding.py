@@ -134,7 +134,7 @@ def find_domain(model: LinearModel, latents: Tensor, home: Tensor, region: Tenso
         if number < FOLLOWED_ROUNDS:
             placements = follow(part, changes + part, tree)
         else:
-            placements = refit(part, changes + part, placements)[0]
+            placements = refit(part, changes + part, placements, tree)[0]
         telling = _telling(changes * surroundings, waypoints.shares)
         shares = domain_shares(density, dense, changes[telling], placements[telling], shares)
         piece = _heaviest_piece(shares > 0.5 * shares.max(), shares * density * surroundings)
@@ -146,7 +146,7 @@ def find_domain(model: LinearModel, latents: Tensor, home: Tensor, region: Tenso
     inside, found, explained, visited = shares > 0.5, torch.zeros(len(maps)), 0.0, region
     if inside.any():
         part = shares * density
-        placements, found = refit(part, changes + part, placements)
+        placements, found = refit(part, changes + part, placements, tree)
         visited = _visited(part, placements)
         explained = _explained(part, changes, placements, visited, waypoints.shares)
     imbalance = _imbalance(changes[:, visited | region], waypoints.shares)

@@ -8,16 +8,27 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from relion_solvar.domain.rigid import displacement_metric, from_twist, moved, to_twist, values_at, voxel_points
+from relion_solvar.domain.rigid import (
+    displacement_metric,
+    from_twist,
+    inverse,
+    moved,
+    to_twist,
+    values_at,
+    voxel_points,
+)
 
 # Constants that shape the result
 COARSE_BLUR = 1.5  # voxels. The first steps see maps so blurred, and so reach further
 SEARCH_TURNS = 96  # tried where following a part fails: one lies within about 35 degrees of any orientation
 SEARCH_BELOW = 0.9  # of the part's density. Where more is found by following it, no search could do much better
-JUMP_COST = 0.1  # of the part's density, for each half turn from the neighbour: a Fab looks alike upside down
-STEP_DAMPING = 0.02  # of the average curvature, so that a round part does not spin
+JUMP_COST = 1.5  # logarithm of the misfit that each half turn from the neighbour must save: a blob fits any way up
+LEAST_MISFIT = 0.02  # of the part's squared density. Interpolation errs by this, so a smaller misfit proves nothing
+TURN_COST = 0.5  # the same for each squared radian within a fit. A rod would otherwise drift round its own axis
+STEP_DAMPING = 0.02  # of the average curvature, so that no step overshoots where the part is round
 
 _STEPS = 12
+_TURN = torch.tensor([1.0, 1, 1, 0, 0, 0])  # its part of a twist
 _SETTLED = 5e-4  # radians and box widths
 _COARSE_POINTS, _FINE_POINTS = 400, 3000
 
@@ -33,7 +44,8 @@ class Template:
 
     points: Tensor  # (m, 3)
     values: Tensor  # (m,)
-    to_step: Tensor  # (m, 6) from what a target lacks at the points to a twist
+    slopes: Tensor  # (m, 6) of the values by a twist, times their weights
+    curvature: Tensor  # (6, 6)
 
     @classmethod
     def of(cls, volume: Tensor, weights: Tensor, most_points: int) -> "Template":
@@ -45,19 +57,27 @@ class Template:
         slopes = torch.cat([torch.linalg.cross(points, slope), slope], 1).double()
         curvature = slopes.T @ (slopes * weight[:, None])
         curvature += STEP_DAMPING * curvature[3:, 3:].trace() / 3 * displacement_metric(points, weight)
-        to_step = (slopes * weight[:, None]) @ torch.linalg.pinv(curvature, hermitian=True)
-        return cls(points, volume[chosen][::stride], to_step.float())
+        curvature += 1e-30 * torch.eye(6)
+        return cls(points, volume[chosen][::stride], (slopes * weight[:, None]).float(), curvature)
 
     @classmethod
     def whole(cls, volume: Tensor, most_points: int) -> "Template":
         """Of a part that stands alone in its volume."""
         return cls.of(volume, (volume > 0.03 * volume.max()).float(), most_points)
 
-    def fitted(self, targets: Tensor, placements: Tensor) -> Tensor:
-        """The (K, ..., 4, 4) placements, improved in their (K, b, b, b) targets."""
+    def fitted(self, targets: Tensor, placements: Tensor, neighbours: Tensor | None = None) -> Tensor:
+        """The (K, ..., 4, 4) placements, improved in their (K, b, b, b) targets.
+
+        The worse a fit is, the less it may turn away from the placement among the `neighbours`.
+        """
         for _ in range(_STEPS):
             lacking = self.values - values_at(targets, moved(placements, self.points))
-            step = lacking @ self.to_step
+            slope, curvature = (lacking @ self.slopes).double(), self.curvature
+            if neighbours is not None:
+                stiffness = TURN_COST * lacking.square().sum(-1, keepdim=True) * _TURN
+                slope = slope - stiffness * to_twist(inverse(neighbours) @ placements)
+                curvature = curvature + torch.diag_embed(stiffness)
+            step = torch.linalg.solve_ex(curvature, slope[..., None])[0][..., 0].float()
             placements = placements @ from_twist(step)
             if step.abs().max() < _SETTLED:
                 break
@@ -79,26 +99,29 @@ def follow(part: Tensor, targets: Tensor, tree: list[tuple[int, int]]) -> Tensor
     for child, parent in tree:
         target, smooth = targets[child, None], blurred(targets[child, None], COARSE_BLUR)
         start = placements[parent, None, None]
-        tried = fine.fitted(target, torch.cat([start, coarse.fitted(smooth, start)], 1))
+        tried = fine.fitted(target, torch.cat([start, coarse.fitted(smooth, start, start)], 1), start)
         if fine.found(target, tried).max() < SEARCH_BELOW:
             searched = coarse.fitted(smooth, _all_orientations(fine, smooth[0])[None])
             best = _merit(coarse, smooth, searched, placements[parent]).topk(6).indices
-            tried = torch.cat([tried, fine.fitted(target, searched[:, best])], 1)
+            tried = torch.cat([tried, fine.fitted(target, searched[:, best], start)], 1)
         placements[child] = tried[0, _merit(fine, target, tried, placements[parent]).argmax()]
     return placements
 
 
-def refit(part: Tensor, targets: Tensor, placements: Tensor) -> tuple[Tensor, Tensor]:
+def refit(part: Tensor, targets: Tensor, placements: Tensor, tree: list[tuple[int, int]]) -> tuple[Tensor, Tensor]:
     """The (K, 4, 4) placements after a few more steps, and (K,) the share of the part that each target holds."""
     template = Template.whole(part, _FINE_POINTS)
-    placements = template.fitted(targets, placements)
+    parents = [dict(tree).get(child, child) for child in range(len(targets))]
+    placements = template.fitted(targets, placements, placements[parents])
     return placements, template.found(targets, placements)
 
 
 def _merit(template: Template, target: Tensor, tried: Tensor, neighbour: Tensor) -> Tensor:
     """(s,) of (1, s, 4, 4) placements in one target."""
-    jump = to_twist(torch.linalg.inv(neighbour) @ tried[0])[:, :3].norm(dim=1)
-    return template.found(target, tried)[0] - JUMP_COST * jump / torch.pi
+    jump = to_twist(inverse(neighbour) @ tried[0])[:, :3].norm(dim=1)
+    lacking = template.values - values_at(target, moved(tried, template.points))[0]
+    misfit = lacking.square().sum(1) / template.values.square().sum()
+    return -(misfit + LEAST_MISFIT).log() - JUMP_COST * jump / torch.pi
 
 
 def _all_orientations(template: Template, target: Tensor) -> Tensor:

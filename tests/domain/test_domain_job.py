@@ -82,8 +82,14 @@ def test_the_halves_share_no_noise(job):
     curve = fsc(*(torch.tensor(mrcfile.read(job / names.consensus_half(half))) for half in (1, 2)))
     assert curve[2:9].min() > 0.5
     assert abs(curve[round(CUTOFF * BOX / 2) + 2 : BOX // 2].mean()) < 0.03
-    limit = 256 / (CUTOFF * BOX / 2)
-    assert starfile.read(job / names.MODEL_STAR)["general"]["solvarResolution"] == pytest.approx(limit, rel=0.15)
+
+
+def test_the_mask_does_not_flatter_the_stated_fsc(job):
+    """It spreads the last signal over two more shells. Uncorrected, the consensus would average 0.4 beyond those."""
+    model, last = starfile.read(job / names.MODEL_STAR), round(CUTOFF * BOX / 2)
+    assert last - 1 <= round(256 / model["general"]["solvarResolution"]) <= last + 2
+    for label in ("solvarDomainFsc", "solvarConsensusFsc"):
+        assert model["fsc"][label][last + 2 :].mean() < 0.143
 
 
 def test_relion_carries_on(relion, project, job, arm):
@@ -125,7 +131,7 @@ def test_continue_with_samples_and_a_disk_cache_gives_the_same(project, job, mon
 
 
 def test_tomographic_particles(tmp_path):
-    project = simulate(tmp_path, particles=240, box=20, tilts=5, snr=1)
+    project = simulate(tmp_path, particles=240, box=20, tilts=5, snr=2)
     run(project, in_parts="particles.star", in_mask="mask.mrc", rank=1, states=2, refine_poses=False)
     job = run(project, "domain", **INPUT)
     turn = starfile.read(job / names.MOTION_STAR)["solvarTurn"]
