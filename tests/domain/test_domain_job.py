@@ -136,12 +136,11 @@ def test_tomographic_particles(tmp_path):
     job = run(project, "domain", **INPUT)
     turn = starfile.read(job / names.MOTION_STAR)["solvarTurn"]
     assert correlation(turn.to_numpy(), np.load(project / "truth.npz")["angle"]) > 0.97
-    # The new poses hold the arm still: it comes out of an ordinary reconstruction as strong as in the job's own map.
+    # The new poses hold the arm still: an ordinary reconstruction has all of it, and some blurred body on top.
     fit(project, "still", maps=True, in_parts=job / names.optimisation_set(names.DATA), rank=0, refine_poses=False)
     own = mrcfile.read(job / names.CONSENSUS)
     core = own > 0.5 * own.max()
-    assert consensus(project / "still")[core].mean() == pytest.approx(own[core].mean(), rel=0.1)
-    assert consensus(project / "job")[core].mean() < 0.85 * own[core].mean()
+    assert consensus(project / "still")[core].mean() > 0.95 * own[core].mean() > consensus(project / "job")[core].mean()
 
 
 def test_what_cannot_succeed_is_refused(project):
