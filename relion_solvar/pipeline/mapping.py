@@ -183,7 +183,9 @@ class _MapWriter:
         particles, fit = request.particles, request.fit
         rows, working_band = own_rows(particles, self.job.process, self.job.processes), len(fit.mean) // 2 - 1
         if band <= working_band and self.cached is None:
-            self._make_cache(images_of(particles, rows[request.chosen[rows]]), working_band)
+            # Images that are read in the solver's chunks are the solver's to the last bit. A small selection is not.
+            is_all = bool(request.chosen[~fit.outlier].all())
+            self._make_cache(images_of(particles, rows if is_all else rows[request.chosen[rows]]), working_band)
         feeder = self.cached
         if feeder is None or band > working_band:
             feeder = Feeder(ImageReader(particles, request.halves.deviations, band, self.device), self.device, True)
