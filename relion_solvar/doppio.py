@@ -126,6 +126,7 @@ class SolvarJob(_CommandJob):
         for name, kind in (
             (names.VARIANCE, NodeKind.MAP),
             (names.CLEANED, NodeKind.PARTICLES),
+            (names.CLASSES, NodeKind.PARTICLES),
             (names.MOVING_MASK, NodeKind.MASK),
         ):
             if exists(name):

@@ -87,6 +87,10 @@ class Tuning:
     placed_shift_sd: float = 0.01  # box widths, likewise
 
     # States and their maps
+    state_band_margin: float = 1.5  # on the shell where the components' FSC is 0.143: a small region can be finer
+    consensus_band_margin: float = 1.15  # on the consensus's: a difference may lie where the map is best
+    density_blur: float = 0.15  # periods of the last resolved shell. Detail lies where a state has density
+    resolved_snr: float = 0.33  # of the sum of half-maps that correlate at 0.143
     class_axes: int = 50  # latents in which classes are sought, the best measured. The cost grows as their cube
     most_pieces: int = 256  # of a mixture, which finds up to about half as many classes
     most_automatic_states: int = 20  # of a continuum: as many maps as a user will look at

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from relion_solvar.commands.reconstruct import _fitted_input
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.options.domain import DomainOptions
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.domain import images, rounds, search, writing
+from relion_solvar.pipeline.reopening import fitted_input
 from relion_solvar.results import domain_files, names, outputs, stored
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.nodes import Node
@@ -22,7 +22,7 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
         if job.is_writer:
             outputs.clear(job.directory, domain_files.RESULTS)
         search.check_model(options, finished)
-        given = _fitted_input(finished.directory / names.DATA, fit, halves)
+        given = fitted_input(finished.directory / names.DATA, fit, halves)
         choice = search.read_choice(options, finished, given.particles.reference, job)
         rows = search.sound_rows(options, finished, given.particles.half)
         plan = images.plan_images(given.particles, fit, halves, rows, options, job, device)

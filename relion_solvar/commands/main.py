@@ -101,7 +101,7 @@ def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) ->
     """Returns the verdict."""
     from relion_solvar.report.methods import methods_paragraph
     from relion_solvar.report.page import write_page
-    from relion_solvar.report.pdf import write_pdf
+    from relion_solvar.report.pdf.main import write_pdf
     from relion_solvar.report.summary import summarise, verdict
 
     images, micrographs = checked.table.column("rlnImageName"), checked.table.column("rlnMicrographName")

@@ -1,30 +1,23 @@
 """The follow-up job `reconstruct`: half-maps at given latent points, or of a new number of states."""
 
-from dataclasses import replace
-from pathlib import Path
-
 import numpy as np
 
 from relion_solvar.data import budget
-from relion_solvar.data.reading import read_input
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.particles.description import ParticleSet
-from relion_solvar.io.particles.reading import Input
-from relion_solvar.io.particles.stacks import stack_checksums
 from relion_solvar.io.star.files import write_tables
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.latents.states import automatic_count
-from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.follow_up import ReconstructOptions
 from relion_solvar.pipeline import mapping
 from relion_solvar.pipeline.comparison import write_sums
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.partition import nearest_state, partition, rows_for_maps
+from relion_solvar.pipeline.reopening import fitted_input
 from relion_solvar.results import names, outputs, stored, tables
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.nodes import Node
 from relion_solvar.results.particle_files import write_state_particles
-from relion_solvar.results.records import Fit, Halves
+from relion_solvar.results.records import Halves
 from relion_solvar.runner.context import Job
 
 _FAR = 3.0  # posterior standard deviations from the nearest particles
@@ -35,7 +28,7 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         device = select_device(job)
         finished = open_job(options.in_parts, output=job.directory)
         fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
-        given = _fitted_input(finished.directory / names.DATA, fit, halves)
+        given = fitted_input(finished.directory / names.DATA, fit, halves)
         particles = given.particles
         selected = np.zeros(len(particles), bool)
         selected[finished.rows] = True
@@ -75,39 +68,6 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
     write_tables(job.directory / names.MODEL_STAR, summary)
     nodes = write_state_particles(job.directory, given.table, np.where(chosen, labels, -1), len(centres))
     return mapping.map_nodes(request, job.directory) + nodes + mask_nodes
-
-
-def _fitted_input(path: Path, fit: Fit, halves: Halves) -> Input:
-    """The main job's input, from its output. Stacks may be named from the project, or from the input's directory."""
-    try:
-        given = read_input(path, 0, None, halves.max_dose, halves.max_tilts)
-    except SolvarError as error:
-        try:
-            given = read_input(path, 0, Path(halves.input_directory), halves.max_dose, halves.max_tilts)
-        except SolvarError:
-            raise error from None
-    if not _is_as_fitted(given.particles, fit, halves):
-        raise SolvarError(
-            f"{path}: its rows, half-sets, stacks or optics groups are not those of the model beside it. "
-            "The file was edited: Continue the main job to write it again."
-        )
-    if len(changed := np.flatnonzero(stack_checksums(given.particles) != halves.stack_checksums)):
-        raise SolvarError(
-            f"{given.particles.stacks[changed[0]].path}: holds other images than the main job fitted. "
-            "Restore the stack, or run the main job again."
-        )
-    poses = halves.input_euler_degrees, halves.input_origin_angstrom
-    return replace(given, particles=given.particles.with_poses(*poses))
-
-
-def _is_as_fitted(particles: ParticleSet, fit: Fit, halves: Halves) -> bool:
-    """The refined angles tell the rows apart, so that sorting is noticed too."""
-    counts = len(particles), len(particles.groups), len(particles.stacks)
-    if counts != (len(fit.used), len(halves.deviations), len(halves.stack_checksums)):
-        return False
-    views = np.bincount(particles.half[fit.used], minlength=2) * len(symmetry_operators(fit.symmetry))
-    same_halves = views.tolist() == [len(half.contrast) for half in halves.halves]
-    return same_halves and np.allclose(particles.euler_degrees, fit.euler_degrees, rtol=0, atol=1e-3)
 
 
 def _warn_of_empty_places(centres: np.ndarray, latents: np.ndarray, covariance: np.ndarray, job: Job) -> None:

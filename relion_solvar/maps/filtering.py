@@ -5,10 +5,7 @@ from torch import Tensor
 
 from relion_solvar.fourier.shrinkage import shared_power, shrink, smoothed
 from relion_solvar.fourier.volumes import blur, from_shells, from_spectrum, spectrum
-
-# Constants that shape a result.
-DENSITY_BLUR = 0.15  # periods of the last resolved shell. Detail lies where this state has density, and not beside it
-RESOLVED_SNR = 0.33  # of the sum, where the halves correlate at 0.143
+from relion_solvar.tuning import TUNING
 
 _LEAST_SHELL = 8
 _LEAST_SNR = 1e-3
@@ -21,12 +18,12 @@ def filtered_sum(first: Tensor, second: Tensor, mask: Tensor) -> Tensor:
     What lies outside the mask is kept, under a filter of its own. The molecule's density is positive.
     """
     box, curve = len(mask), _snr(first, second, mask)
-    last_shell = max(int((curve[: box // 2] > RESOLVED_SNR).nonzero().max()), _LEAST_SHELL)
+    last_shell = max(int((curve[: box // 2] > TUNING.resolved_snr).nonzero().max()), _LEAST_SHELL)
     inside, outside = from_shells(torch.stack([curve, _snr(first, second, 1 - mask)]), box)
 
     average = spectrum((first + second) / 2)
     density = from_spectrum(average * (inside / (1 + inside))).clamp_(min=0)
-    energy = blur(density.square_(), DENSITY_BLUR / last_shell).clamp_(min=0)
+    energy = blur(density.square_(), TUNING.density_blur / last_shell).clamp_(min=0)
     activity = energy / ((energy * mask).mean() / mask.mean()).clamp(min=1e-30) + _LEAST_ACTIVITY
     return mask * shrink(average, inside, activity) + (1 - mask) * from_spectrum(average * (outside / (1 + outside)))
 

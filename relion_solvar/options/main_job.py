@@ -28,7 +28,9 @@ class CommonOptions:
         None, "GiB that the job may use on each machine; auto asks the machine and its cgroup", low=0.25, unset="auto"
     )
     scratch_dir: Path | None = option(None, "Fast local disk for the particle cache, instead of the output directory")
-    seed: int = option(0, "The same seed and threads give the same result", low=0, high=2**32 - 1)
+    seed: int = option(
+        0, "On a CPU, the same seed and threads give the same result. A GPU's differ by rounding", low=0, high=2**32 - 1
+    )
 
     def __post_init__(self) -> None:
         for name, flag in flags_of(type(self)).items():

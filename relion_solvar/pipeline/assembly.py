@@ -20,9 +20,9 @@ from relion_solvar.solver.history import Fault
 from relion_solvar.solver.junk.examples import pictures
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.priors import improve_prior_factor
-from relion_solvar.solver.rank import support
 from relion_solvar.solver.schedule import SolverState, pruned
-from relion_solvar.solver.sensitivity import detection_limit
+from relion_solvar.solver.support.rank import support
+from relion_solvar.solver.support.sensitivity import detection_limit
 from relion_solvar.solver.sweeps import prior_factor_for
 
 _EXAMPLES = 12

@@ -30,10 +30,7 @@ from relion_solvar.results.records import Fit, HalfRecord, Halves
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import from_writer, least_over_processes, process_count, sum_over_processes
 from relion_solvar.solver.views import Poses, Views
-
-# Constants that shape a result. Each is a factor on the last shell in which an FSC between the halves passes 0.143.
-STATE_BAND_MARGIN = 1.5  # on the components'. A small region can differ in finer detail than their whole mask shows
-CONSENSUS_BAND_MARGIN = 1.15  # on the consensus's. A difference has fewer particles, but may lie where the map is best
+from relion_solvar.tuning import TUNING
 
 _LEAST_MEMORY_BYTES = GIB / 4
 
@@ -64,7 +61,7 @@ class MapRequest:
         reach = max((resolved_shell(torch.tensor(curve)) for curve in fit.component_fsc), default=0)
         if reach >= self.halves.band - 2:  # as far as the solver looked
             return full
-        return min(max(math.ceil(STATE_BAND_MARGIN * reach), self.halves.band), full)
+        return min(max(math.ceil(TUNING.state_band_margin * reach), self.halves.band), full)
 
 
 def map_names(request: MapRequest) -> list[tuple[str, str, str]]:
@@ -156,7 +153,7 @@ class _MapWriter:
         """The shell beyond which even all the particles together show nothing."""
         mask = resample_mask(torch.from_numpy(self.request.halves.mask).to(self.device), self.request.fit.box)
         curve = from_writer(fsc(*(volume.to(self.device) * mask for volume in consensus)))
-        return math.ceil(CONSENSUS_BAND_MARGIN * resolved_shell(curve))
+        return math.ceil(TUNING.consensus_band_margin * resolved_shell(curve))
 
     def _write_states(self, index: int, views: Views, consensus: Tensor, grid: MapGrid, files: list[str]) -> None:
         request = self.request

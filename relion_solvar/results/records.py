@@ -40,7 +40,7 @@ class Fit:
     component_resolution_angstrom: np.ndarray  # (r,) at FSC 0.143
     agreement: np.ndarray  # (r,) correlation between the halves' versions of each component
     evidence: np.ndarray  # (r,) standard errors by which each raises the other half's likelihood
-    supported: np.ndarray  # (r,) bool: passed the tests in solver/rank.py. Only --rank can keep one that did not
+    supported: np.ndarray  # (r,) bool: passed the tests of rank. Only --rank can keep one that did not
     noise_eigenvalues: np.ndarray  # (r,) the part of each eigenvalue on which the halves disagree
     dropped: tuple[Candidate, ...]
     noise_spectra: np.ndarray  # (optics groups, shells) noise variance per pixel, as if white

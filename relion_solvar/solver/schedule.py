@@ -17,11 +17,11 @@ from relion_solvar.solver.halves import paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
 from relion_solvar.solver.junk.judging import readmitted_if_unrelated, screened
 from relion_solvar.solver.junk.search import searched
-from relion_solvar.solver.marching import has_more_to_gain
 from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
 from relion_solvar.solver.paper import adam
-from relion_solvar.solver.rank import Support, in_use, support
 from relion_solvar.solver.start import with_more_components
+from relion_solvar.solver.support.marching import has_more_to_gain
+from relion_solvar.solver.support.rank import Support, in_use, support
 from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING

@@ -64,4 +64,5 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
             normal = draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
             mix = residual_mix(Posterior.of(observations, prior_factor).drawn(normal), channels)
             meter.add(kernel.combine(grid, batch, mix, tangent), batch.images, batch.per_image(observations.weight))
+        del grid  # before the next half's is made
     return torch.maximum(meter.corrected(model.noise), problem.least_noise)

@@ -170,7 +170,9 @@ def assert_whole(job, finished):
 def test_kills_in_every_stage_end_in_the_unbroken_result(project, finished, seed):
     """Seed 0 kills after a delay, and seed 1 while files are being written."""
     rng, processes, job = np.random.default_rng(seed), multiprocessing.get_context("forkserver"), project / "job"
-    processes.set_forkserver_preload(["relion_solvar.commands.main", "relion_solvar.report.pdf", "starfile", "numba"])
+    processes.set_forkserver_preload(
+        ["relion_solvar.commands.main", "relion_solvar.report.pdf.main", "starfile", "numba"]
+    )
     for stage, seconds in STAGES:
         moment = (PATIENCE_SECONDS, rng.integers(1, 3)) if seed else (rng.uniform(0, seconds), 0)
         process = processes.Process(target=run_until_killed, args=(project, stage, *moment), daemon=True)

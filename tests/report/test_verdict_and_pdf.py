@@ -7,8 +7,10 @@ import pytest
 from synthetic_job import make_results, make_summary
 
 from relion_solvar.latents.shapes import Continuum
-from relion_solvar.report import pdf_model, pdf_particles, pdf_text
-from relion_solvar.report.pdf import write_pdf
+from relion_solvar.report.pdf import model as pdf_model
+from relion_solvar.report.pdf import particles as pdf_particles
+from relion_solvar.report.pdf import text as pdf_text
+from relion_solvar.report.pdf.main import write_pdf
 from relion_solvar.report.summary import next_steps, verdict
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM
 

@@ -8,8 +8,9 @@ import torch
 from planted import planted
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
-from relion_solvar.solver import fisher, halves, rank, sweeps
+from relion_solvar.solver import fisher, halves, sweeps
 from relion_solvar.solver.paper import adam
+from relion_solvar.solver.support import rank
 
 # A PyTorch built without CUDA cannot index fake CUDA tensors. Those on "meta" are as strict about mixing with the CPU.
 CUDA = torch.device("cuda", 0) if torch.backends.cuda.is_built() else torch.device("meta")

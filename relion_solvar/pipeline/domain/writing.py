@@ -43,7 +43,7 @@ def write_results(
     result: Result,
     job: Job,
 ) -> list[Node]:
-    from relion_solvar.report.pdf_domain import write_domain_pdf
+    from relion_solvar.report.pdf.domain import write_domain_pdf
 
     fit, directory = finished.fit, job.directory
     body, relative, in_maps = _row_placements(fit, found, placed, result)

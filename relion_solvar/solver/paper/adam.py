@@ -151,6 +151,8 @@ class _Descent:
         )
         self.moments = count, first, second
         spread = (second / (1 - TUNING.adam_decays[1] ** count)).sqrt()
+        # torch.optim.Adam has one fixed epsilon. Gradients here differ by orders of magnitude between components, and
+        # are nearly zero outside the mask, where a small epsilon would turn rounding into full steps.
         epsilon = 1e-2 * spread.mean((1, 2, 3), keepdim=True) + 1e-30
         direction = first / (1 - TUNING.adam_decays[0] ** count) / (spread + epsilon)
         size = inner_products(self.free * self.masks, self.weight).diagonal().clamp(min=1).sqrt()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from matplotlib.figure import Figure
 
 from relion_solvar.report import junk
-from relion_solvar.report.pdf_layout import MARGIN, new_page
+from relion_solvar.report.pdf.layout import MARGIN, new_page
 from relion_solvar.report.summary import Summary
 from relion_solvar.solver.history import Fault
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from relion_solvar.latents.confounds import LIMITS
 from relion_solvar.report import pictures
-from relion_solvar.report.pdf_layout import BLUE, GREY, RED, count_along_x, new_page, panels, plot_curves, plot_fsc
+from relion_solvar.report.pdf.layout import BLUE, GREY, RED, count_along_x, new_page, panels, plot_curves, plot_fsc
 from relion_solvar.report.summary import Summary, poses_changed
 from relion_solvar.results.records import Fit
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from relion_solvar.report.pdf_layout import MARGIN, PAGE_INCHES, RED, new_page, printable
+from relion_solvar.report.pdf.layout import MARGIN, PAGE_INCHES, RED, new_page, printable
 from relion_solvar.report.state_text import state_table
 from relion_solvar.report.summary import Summary, component_table, next_steps, verdict
 

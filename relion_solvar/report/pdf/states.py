@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from relion_solvar.report.pdf_layout import count_along_x, new_page, panels, plot_fsc
+from relion_solvar.report.pdf.layout import count_along_x, new_page, panels, plot_fsc
 from relion_solvar.report.pictures import colour
 from relion_solvar.report.summary import Summary
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM, States

@@ -15,18 +15,18 @@ def write_pdf(path: Path, summary: Summary) -> None:
     from matplotlib import style
     from matplotlib.backends.backend_pdf import PdfPages
 
-    from relion_solvar.report import pdf_junk, pdf_model, pdf_particles, pdf_states, pdf_text
-    from relion_solvar.report.pdf_layout import STYLE
+    from relion_solvar.report.pdf import junk, model, particles, states, text
+    from relion_solvar.report.pdf.layout import STYLE
 
     sections = (
-        pdf_text.verdict_pages,
-        pdf_model.evidence_pages,
-        pdf_particles.latent_pages,
-        pdf_model.slice_pages,
-        pdf_states.state_pages,
-        pdf_particles.pose_pages,
-        pdf_junk.junk_pages,
-        pdf_model.convergence_pages,
+        text.verdict_pages,
+        model.evidence_pages,
+        particles.latent_pages,
+        model.slice_pages,
+        states.state_pages,
+        particles.pose_pages,
+        junk.junk_pages,
+        model.convergence_pages,
     )
     metadata = {"Title": "relion_solvar", "CreationDate": None}
     with style.context(["default", STYLE]), warnings.catch_warnings(), atomic_path(path) as partial:

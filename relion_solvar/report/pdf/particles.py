@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from relion_solvar.latents.density import deconvolve
 from relion_solvar.latents.likelihood import Posteriors, sample_rows
-from relion_solvar.report.pdf_layout import BLUE, GREY, RED, new_page, panels
+from relion_solvar.report.pdf.layout import BLUE, GREY, RED, new_page, panels
 from relion_solvar.report.pictures import colour
 from relion_solvar.report.summary import Summary, poses_changed
 

@@ -17,7 +17,7 @@ from matplotlib import style  # noqa: E402
 from matplotlib.backends.backend_pdf import PdfPages  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 
-from relion_solvar.report import pdf_layout as layout  # noqa: E402
+from relion_solvar.report.pdf import layout  # noqa: E402
 
 _PLANES = ((0, 1), (0, 2), (1, 2))  # the coordinates that run across and up in each of the VIEWS
 _BINS = 72

@@ -1,0 +1,1 @@
+"""What the data support: how many components, how wide a band, and how small a change."""
