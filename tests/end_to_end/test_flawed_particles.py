@@ -72,6 +72,12 @@ def test_junk_and_backgrounds_are_not_variability(tmp_path):
     assert fit(project, **GIVEN)[0].rank == 0
 
 
+def test_the_search_does_not_fit_junk_to_noise_in_faint_images(tmp_path):
+    project = simulate(tmp_path, particles=2000, box=32, snr=0.04, scene="rigid", junk=0.2)
+    found, junk = fit(project, **GIVEN, rank=0)[0], Truth.load(project).outlier
+    assert found.relocated[junk].mean() < 0.05 and found.outlier[junk].mean() > 0.8
+
+
 def test_with_symmetry_a_wrong_pose_is_found_up_to_a_copy(tmp_path):
     project = simulate(tmp_path, **SMALL | {"particles": 500}, scene="trimer", lost=0.2)
     found = fit(project, **GIVEN, sym="C3", rank=0)[0]

@@ -2,7 +2,8 @@
 
 The mean alone proposes some poses from all orientations and origins. Each is then refined under the whole model, with
 the latents marginalised, which is what tells the poses of a nearly symmetric molecule apart. The best takes the place
-of the present pose if it is likelier, given that input poses are usually right, and if the image then looks sound.
+of the present pose if it is likelier, given that input poses are usually right, and if the image then looks sound by
+more than the choice among all poses could fake.
 """
 
 import math
@@ -76,7 +77,7 @@ def _telling_band(problem: Problem, model: Model, index: int) -> int:
 class _Found:
     index: np.ndarray  # (n,) of the views
     half: HalfModel  # at their best new poses
-    better: Tensor  # (n,) bool: than the present ones
+    better: Tensor  # (n,) bool: than the present ones, and than no detail at all
     measures: Measures
 
 
@@ -134,7 +135,10 @@ class _Search:
         better = score[:, 0] + math.log(lost_share) > self._refined(views, present, whole)[1]
         unseen = replace(trials.standing, weight=0 * trials.standing.weight)  # by the mean, at these poses
         trials = replace(trials, anchor=trials.poses, standing=unseen)
-        return _Found(index, trials, better, self.measures(views, trials))
+        measures = self.measures(views, trials)
+        # Among so many poses, noise finds one that looks like faint detail. The evidence must pay for that choice.
+        evidence = measures.detail.clamp(min=0) ** 2 / (2 * measures.detail_variance)
+        return _Found(index, trials, better & (evidence + _log_prior(trials.poses, present.poses) > 0), measures)
 
     def _refined(self, views: Views, half: HalfModel, band: int) -> tuple[HalfModel, Tensor]:
         """After one Gauss-Newton step, and (n,) the log-likelihood that this is expected to reach."""
