@@ -14,6 +14,7 @@ from relion_solvar.options.config import read_config
 from relion_solvar.options.main_job import Options
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.stored import FORMAT_VERSION
+from relion_solvar.simulate.scoring import explained
 
 DATA = "finished/run_data.star"
 
@@ -52,6 +53,12 @@ def test_serves_the_follow_up_jobs(project):
     for name, least in (("path/frames/frame00{}.mrc", 0.999), ("maps/states/run_state00{}.mrc", 0.7)):
         low, high = (mrcfile.read(project / name.format(number)) for number in (1, 2))
         assert correlation(high - low, component) > least
+
+
+def test_serves_the_domain_job(project):
+    """At box 12 a turn can hardly be told from a slide, so the two are judged together."""
+    motion = starfile.read(run(project, "arm", "domain", in_parts=DATA) / "motion.star")[["solvarTurn", "solvarSlide"]]
+    assert explained(open_job(project / DATA).fit.latents[:, 0], motion.to_numpy()) > 0.7
 
 
 def test_reconstruct_takes_a_copied_stack_and_refuses_one_with_other_images(project):
