@@ -67,7 +67,7 @@ def settled_options(
             job.caution(f"{refinement.path} says that the images are phase-flipped, against --phase_flipped no.")
         elif not any(group.phase_flipped for group in particles.groups):
             settled["phase_flipped"] = True
-    if options.refine_poses and _is_subtracted(rows):
+    if options.refine_poses and is_subtracted(rows):
         if options.refine_subtracted:
             job.caution(
                 "These particles are subtracted, and their poses are refined. The poses can take up the motion of "
@@ -139,7 +139,7 @@ def _distinct_images(particles: ParticleSet, rows: Table) -> int:
     return count
 
 
-def _is_subtracted(rows: Table) -> bool:
+def is_subtracted(rows: Table) -> bool:
     """RELION and cryoSPARC put the word into a stack's name. A reverted file has it in rlnImageOriginalName only."""
     names = rows.raw(labels.IMAGE_NAME)[:: max(len(rows) // _SAMPLED_NAMES, 1)].tolist()
     files = (name.lower().rpartition(b"/") for name in names)

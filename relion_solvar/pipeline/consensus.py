@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from relion_solvar.checks.mask_fit import Molecule, check_focus_mask, check_solvent_mask
+from relion_solvar.checks.provenance import is_subtracted
 from relion_solvar.checks.symmetry import COMPARED_BOX, check_map_symmetry
 from relion_solvar.data.sharding import make_views, own_rows
 from relion_solvar.fourier.resampling import resample_map, resample_mask
@@ -72,6 +73,7 @@ def starting_point(
     shell = resolved_shell(fsc(*(consensus.half_maps * mask))[:-1]) if agree else 0
     _announce_consensus(shell, checked.box, particles.reference.width_angstrom, job)
     sees_all = checked.box >= particles.reference.box - 1 or shell < checked.box // 2 - 2
+    realigned = bool(checked.refinement and checked.refinement.aligned)
 
     settings = SolverSettings(
         rank=options.rank,
@@ -80,6 +82,7 @@ def starting_point(
         optimiser=options.optimiser,
         refine_poses=options.refine_poses,
         poses_were_fitted=sees_all and checked.table.column(_REFINEMENT_LABEL) is not None,
+        may_move_as_one=is_subtracted(checked.table.particles) and not (options.refine_poses or realigned),
         refine_contrast=options.refine_contrast,
         reject_junk=options.reject_junk,
         search_poses=options.search_poses is not False and halves[0].tilts is None,

@@ -80,8 +80,9 @@ def regularised(problem: Problem, model: Model) -> Model:
         volumes = filtered(problem, half, snr, coverage, masks, model.ranks)
         if model.rank:
             # These are modes of the whole molecule. The same within a focus mask would be a real change.
-            rigid = torch.cat([volumes[:1], rigid_modes(volumes[0])]) * masks[0]
-            modes = torch.cat([rigid, imaging_modes(volumes[0], masks[0], problem.diameter)])
+            modes = torch.cat([volumes[:1] * masks[0], imaging_modes(volumes[0], masks[0], problem.diameter)])
+            if not problem.settings.may_move_as_one:
+                modes = torch.cat([modes[:1], rigid_modes(volumes[0]) * masks[0], modes[1:]])
         for block in blocks(model.ranks):
             if block.stop > block.start:
                 cleared = without_nuisance_modes(volumes[block], modes, weight)

@@ -28,6 +28,7 @@ class SolverSettings:
     optimiser: str = "fisher"
     refine_poses: bool = True
     poses_were_fitted: bool = False  # to these images, and to no finer detail than the working box holds
+    may_move_as_one: bool = False  # the poses are those of a larger body, from which all else was subtracted
     refine_contrast: bool = True
     reject_junk: bool = True
     search_poses: bool = True  # if they are refined

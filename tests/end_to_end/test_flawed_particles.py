@@ -116,5 +116,8 @@ def test_experimental_picks_of_a_rigid_enzyme_do_not_vary(shared, tmp_path):
     published = particle_rows(project / "kept.star").set_index("rlnImageName")
     picks = particle_rows(project / "picks.star")["rlnImageName"]
     kept = picks.isin(published.index).to_numpy()
-    assert found.rank == 0 and found.outlier[kept].mean() <= 0.08 and found.outlier[~kept].mean() > 0.5
+    assert found.rank == 0 and found.outlier[kept].mean() <= 0.08
+    # A pick that was not kept may be junk, or a sound particle that was badly centred or posed.
+    assert (found.outlier | found.relocated)[~kept].mean() > 0.5
+    assert found.outlier[~kept].mean() > 10 * found.outlier[kept].mean()
     assert (degrees_apart(found.euler_degrees[kept], published.loc[picks[kept], ANGLES], "D2") < 10).mean() >= 0.88

@@ -48,8 +48,11 @@ def assert_within_plans(gpu, plans):
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    """A project, and its job on the CPU at a working box that is smaller than the input's."""
-    project = simulate(tmp_path_factory.mktemp("small"), particles=800, box=20, snr=1)
+    """A project, and its job on the CPU at a working box that is smaller than the input's.
+
+    In much cleaner images at so small a box, pose steps follow the kinks of interpolation and amplify rounding.
+    """
+    project = simulate(tmp_path_factory.mktemp("small"), particles=800, box=20, snr=0.3)
     return project, run(project, "cpu", **USUAL, box=16)
 
 

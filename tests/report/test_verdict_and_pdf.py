@@ -19,7 +19,7 @@ CASES = {
     "rank 0": ({"rank": 0, "dropped": (), "history": (), **UNCHANGED}, 5),
     "nothing kept": ({"rank": 0}, 6),
     "unsupported": ({"rank": 1, "supported": np.zeros(1, bool), "noise_eigenvalues": np.zeros(1)}, 7),
-    "fixed poses": ({"rank": 2, **UNCHANGED}, 7),
+    "fixed poses": ({"rank": 2, **UNCHANGED}, 8),  # with both tables, the verdict takes two pages
     "many": ({"rank": 24, "states": 45}, 11),
 }
 
