@@ -41,13 +41,15 @@ class Residuals:
 def kernel_weights(half: HalfParticles, centres: Tensor, shares: Tensor) -> Tensor:
     """(n, K) Epanechnikov weights by distance to (K, r) `centres`, in each view's own uncertainty.
 
-    Each kernel is as wide as it must be to hold its state's share (K,) of the views.
+    Each kernel is as wide as it must be to hold its state's share (K,) of the views. Components that failed their tests
+    play no part: to sort images by those would gather their noise into a difference.
     """
-    rank, views = centres.shape[1], half.views
+    rank, views, real = centres.shape[1], half.views, half.supported.cpu().nonzero()[:, 0]
+    centres = centres.index_select(1, real.to(centres.device))
     step, parts = _POSTERIOR_FLOATS // max(rank**2, rank * len(centres)), []
     for mean, covariance in zip(half.latents.split(step), half.covariance.split(step), strict=True):
-        offsets = mean[:, None, :rank].to(views.device) - centres
-        precision = torch.linalg.inv_ex(covariance[:, :rank, :rank].to(views.device))[0]
+        offsets = mean[:, None, real].to(views.device) - centres
+        precision = torch.linalg.inv_ex(covariance[:, real][:, :, real].to(views.device))[0]
         parts.append((offsets @ precision * offsets).sum(2))
     weights = torch.cat(parts)
     for distance, share in zip(weights.T, shares.tolist(), strict=True):

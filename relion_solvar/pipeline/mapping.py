@@ -125,7 +125,7 @@ class _MapWriter:
             if request.with_consensus:
                 self._write(files[0][index], volume)
         files = files[request.with_consensus :]
-        if request.centres.size == 0:
+        if request.centres.size == 0 or not request.fit.supported.any():
             for state, index in product(files, (0, 1)):
                 self._write(state[index], consensus[index])
             return

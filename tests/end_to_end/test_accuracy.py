@@ -104,6 +104,7 @@ def test_states_forced_on_a_rigid_molecule_agree_on_nothing(tmp_path):
         halves = half_maps(job, lambda half, state=state: names.state_half(state, half))
         assert fsc(*halves)[9:].mean() < 0.05
         shared.append(fsc(*(half - whole for half, whole in zip(halves, consensus, strict=True)))[2:6].mean())
+        np.testing.assert_array_equal(halves, consensus)
     assert np.mean(shared) < 0.15
 
 

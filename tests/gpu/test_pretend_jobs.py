@@ -20,6 +20,7 @@ from relion_solvar.data.cache import MemoryCache
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.results import names
 from relion_solvar.simulate import simulate
+from relion_solvar.simulate.scoring import Truth
 
 AMPLIFIED = 2e-2  # rounding, after pose refinement
 MAPS = "Making half-maps"
@@ -48,19 +49,28 @@ def assert_within_plans(gpu, plans):
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    """A project, and its job on the CPU at a working box that is smaller than the input's.
-
-    In much cleaner images at so small a box, pose steps follow the kinks of interpolation and amplify rounding.
-    """
-    project = simulate(tmp_path_factory.mktemp("small"), particles=800, box=20, snr=0.3)
+    """A project, and its job on the CPU at a working box that is smaller than the input's."""
+    project = simulate(tmp_path_factory.mktemp("small"), particles=800, box=20, snr=1)
     return project, run(project, "cpu", **USUAL, box=16)
 
 
-def test_a_job_with_its_cache_on_the_host_gives_the_cpus_result(small, plans, monkeypatch):
+def test_with_fixed_poses_a_job_gives_the_cpus_result_to_rounding(small):
+    options = USUAL | {"box": 16, "refine_poses": False}
+    expected = run(small[0], "fixed", **options)
+    with PretendGpu().installed():
+        assert_close(run(small[0], "fixed_gpu", **options, gpu=0), expected, 2e-3)
+
+
+def test_a_job_with_its_cache_on_the_host_is_as_accurate_as_the_cpus(small, plans, monkeypatch):
+    """Each pose step amplifies rounding, at the kinks of interpolation. So poses are compared with the truth."""
     monkeypatch.setattr(budget, "plan_solver", lambda *a, real=budget.plan_solver: replace(real(*a), cache="host"))
     with PretendGpu().installed() as gpu:
         job = run(small[0], "gpu", **USUAL, box=16, gpu=0)
-    assert_close(job, small[1], AMPLIFIED)
+    ours, theirs, truth = stored_fit(job), stored_fit(small[1]), Truth.load(small[0])
+    for field in ("mean", "components", "latents", "contrast"):
+        assert difference(getattr(ours, field), getattr(theirs, field)) < AMPLIFIED, field
+    errors, expected = (truth.pose_errors(each.euler_degrees, each.origin_angstrom) for each in (ours, theirs))
+    assert errors == pytest.approx(expected, rel=AMPLIFIED)
     assert_within_plans(gpu, [replace(plans[0], cache="host"), plans[-1]])
     assert gpu.uploaded["Reading the images"] >= 800 * 20 * 20 * 4  # the images themselves, to be transformed there
 
