@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from relion_solvar.errors import SolvarError
 from relion_solvar.options.flags import option
 from relion_solvar.options.follow_up import FollowUpOptions
-from relion_solvar.options.main_job import MAX_PROCESSES
+from relion_solvar.options.main_job import check_processes, processes_option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,17 +18,8 @@ class DomainOptions(FollowUpOptions):
     state: int | None = option(
         None, "The maps have the domain where this state has it; auto is the most central state", low=1, unset="auto"
     )
-    processes: int | None = option(
-        None,
-        "Processes to start on this machine; auto is one for each GPU named, or the tasks of torchrun or srun",
-        low=1,
-        high=MAX_PROCESSES,
-        unset="auto",
-    )
+    processes: int | None = processes_option()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.gpus and self.processes not in (None, len(self.gpus)):
-            raise SolvarError(
-                f"--gpu {self.gpu} starts one process for each device, not {self.processes}. Leave out --processes."
-            )
+        check_processes(self, self.processes)

@@ -55,6 +55,24 @@ class CommonOptions:
         return () if self.gpu in ("auto", "no") else tuple(map(int, self.gpu.split(":")))
 
 
+def processes_option() -> Any:
+    """--processes, for the jobs that can share their work."""
+    return option(
+        None,
+        "Processes to start on this machine; auto is one for each GPU named, or the tasks of torchrun or srun",
+        low=1,
+        high=MAX_PROCESSES,
+        unset="auto",
+    )
+
+
+def check_processes(options: CommonOptions, processes: int | None) -> None:
+    if options.gpus and processes not in (None, len(options.gpus)):
+        raise SolvarError(
+            f"--gpu {options.gpu} starts one process for each device, not {processes}. Leave out --processes."
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options(CommonOptions):
     """The main job."""
@@ -106,13 +124,7 @@ class Options(CommonOptions):
         "auto", "Implementation of the inner loops; auto is numba on a CPU and Triton on a GPU"
     )
     shortcuts: bool = option(True, "With no, every pass uses all particles, and the band goes on to Nyquist")
-    processes: int | None = option(
-        None,
-        "Processes to start on this machine; auto is one for each GPU named, or the tasks of torchrun or srun",
-        low=1,
-        high=MAX_PROCESSES,
-        unset="auto",
-    )
+    processes: int | None = processes_option()
     dry_run: bool = option(False, "Check the input, print the plan with its memory and disk, and stop")
 
     def __post_init__(self) -> None:
@@ -121,10 +133,7 @@ class Options(CommonOptions):
             raise SolvarError(f"--refine_poses yes cannot be combined with {obstacle}. Leave out one of the two.")
         if self.epochs is not None and self.optimiser != "adam":
             raise SolvarError("--epochs applies only to --optimiser adam. Add that, or leave out --epochs.")
-        if self.gpus and self.processes not in (None, len(self.gpus)):
-            raise SolvarError(
-                f"--gpu {self.gpu} starts one process for each device, not {self.processes}. Leave out --processes."
-            )
+        check_processes(self, self.processes)
 
     @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> tuple[Self, list[str]]:
