@@ -80,9 +80,9 @@ def regularised(problem: Problem, model: Model) -> Model:
         volumes = filtered(problem, half, snr, coverage, masks, model.ranks)
         if model.rank:
             # These are modes of the whole molecule. The same within a focus mask would be a real change.
-            modes = torch.cat([volumes[:1] * masks[0], imaging_modes(volumes[0], masks[0], problem.diameter)])
-            if not problem.settings.may_move_as_one:
-                modes = torch.cat([modes[:1], rigid_modes(volumes[0]) * masks[0], modes[1:]])
+            motions = [] if problem.settings.may_move_as_one else [rigid_modes(volumes[0])]
+            whole = torch.cat([volumes[:1], *motions]) * masks[0]
+            modes = torch.cat([whole, imaging_modes(volumes[0], masks[0], problem.diameter)])
         for block in blocks(model.ranks):
             if block.stop > block.start:
                 cleared = without_nuisance_modes(volumes[block], modes, weight)
