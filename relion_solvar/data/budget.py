@@ -158,7 +158,7 @@ def _sweep_bytes(grid: MapGrid, sizes: MapSizes, of_states: bool) -> float:
     preparing = source * (1 + _TRANSFORM_SHARE) + 5 * (4 * sizes.rank * own_box**3 + of_states * volume)
     reading = out + source + coarse
     dividing = out + 1.1 * spectrum + 2.5 * coarse
-    transforming = out + _TRANSFORM_SHARE * (maps + 1) * spectrum + maps * volume * (1.25 + grid.oversampling / 2)
+    transforming = out + _TRANSFORM_SHARE * (maps + 1) * spectrum + (maps + 1) * volume * (1.25 + grid.oversampling / 2)
     return max(preparing, reading, dividing, transforming)
 
 

@@ -37,7 +37,8 @@ class MemoryCache:
         self._data = torch.empty((len(rows), 3, pixels), dtype=torch.float16, device=device)
 
     def put(self, rows: np.ndarray, data: Tensor) -> None:
-        self._data[self._slots[rows]] = data.to(self._data.device)
+        device = self._data.device
+        self._data.index_copy_(0, torch.from_numpy(self._slots[rows]).to(device), data.to(device))
 
     def leave_gpu(self) -> bool:
         """Move the images to the host. Returns whether they were on a GPU."""

@@ -74,20 +74,22 @@ class ImageReader:
             step = max(chunk // self.particles.groups[index].box ** 2, 1)
             for start in range(0, len(slots), step):
                 part = slots[start : start + step]
-                data[part], usable[part] = self._read_group(index, rows[part])
+                values, usable[part] = self._read_group(index, rows[part])
+                data.index_copy_(0, torch.from_numpy(part).to(self.device), values)
         return data, usable
 
     def _read_group(self, index: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
         images = torch.from_numpy(read_images(self.particles, rows)).to(self.device)
         images -= (images.flatten(1) @ _background(images.shape[-1]).to(self.device))[:, None, None]
         images /= self.deviations[index]
-        spread = images.flatten(1).std(1)
+        flat = images.flatten(1)
+        spread = (flat.norm(dim=1) ** 2 / flat.shape[1] - flat.mean(1) ** 2).sqrt()  # several times faster than std
         usable = (spread > 1e-3) & (spread < _MOST_DEVIATION)
         optics = _moved(self._optics(index), self.device)
         with self.device:
             fourier, transfer = optics.correct(to_disc(images, self.band), self.particles, rows)
         data = torch.stack([fourier.real, fourier.imag, transfer], 1).clamp_(-6e4, 6e4).half()
-        return data.masked_fill_(~usable[:, None, None], 0), usable.cpu().numpy()
+        return data.index_fill_(0, (~usable).nonzero()[:, 0], 0), usable.cpu().numpy()
 
     def batch_size(self, pixels: int) -> int:
         """As an ImageSource, the reader holds nothing and reads the stacks anew for each sweep."""

@@ -39,12 +39,28 @@ def coordinates(box: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]
 def radius(box: int, device: torch.device) -> Tensor:
     """(b, b, b // 2 + 1) distance from the origin in shells."""
     kx, ky, kz = frequencies(box, device)
-    return (kx**2 + ky**2 + kz**2).sqrt()
+    return (kx**2 + ky**2 + kz**2).sqrt_()
 
 
 def shell_index(box: int, device: torch.device) -> Tensor:
     """Each voxel's shell. The corners join shell b // 2."""
-    return radius(box, device).round().long().clamp(max=box // 2)
+    return _unfolded(_octant_shells(box, device), box)
+
+
+def _octant_shells(box: int, device: torch.device) -> Tensor:
+    """(b // 2 + 1,) * 3 the shells where no frequency is negative. The rest of a spectrum mirrors them."""
+    squares = torch.arange(box // 2 + 1, device=device).float() ** 2
+    return (squares[:, None, None] + (squares[:, None] + squares)).sqrt_().round_().clamp_(max=box // 2).long()
+
+
+def _mirror(box: int, device: torch.device) -> Tensor:
+    """(b,) where each index along y or z lies in the octant."""
+    return frequencies(box, device)[1].flatten().abs().long()
+
+
+def _unfolded(octant: Tensor, box: int) -> Tensor:
+    mirror = _mirror(box, octant.device)
+    return octant.index_select(-2, mirror).index_select(-3, mirror)
 
 
 def multiplicity(box: int, device: torch.device) -> Tensor:
@@ -56,23 +72,27 @@ def multiplicity(box: int, device: torch.device) -> Tensor:
 def shell_sums(values: Tensor) -> Tensor:
     """(..., b // 2 + 1) sums of a real function over the shells of the whole spectrum."""
     box, device = values.shape[-2], values.device
+    for axis in (-3, -2):
+        ahead, behind = values.tensor_split([box // 2 + 1], axis)
+        values = ahead.clone()
+        values.narrow(axis, 1, behind.shape[axis]).add_(behind.flip(axis))
     sums = values.new_zeros((*values.shape[:-3], box // 2 + 1))
-    return sums.index_add_(-1, shell_index(box, device).flatten(), (values * multiplicity(box, device)).flatten(-3))
+    return sums.index_add_(-1, _octant_shells(box, device).flatten(), (values * multiplicity(box, device)).flatten(-3))
 
 
 def shell_means(values: Tensor) -> Tensor:
-    return shell_sums(values) / shell_sums(values.new_ones(values.shape[-3:]))
+    return shell_sums(values) / shell_sums(values.new_ones(1).expand(values.shape[-3:]))
 
 
 def from_shells(curves: Tensor, box: int) -> Tensor:
     """(..., shells) values, spread over a spectrum. The last one serves all further shells."""
-    index = shell_index(box, curves.device).clamp(max=curves.shape[-1] - 1)
-    return curves.index_select(-1, index.flatten()).unflatten(-1, index.shape)
+    index = _octant_shells(box, curves.device).clamp_(max=curves.shape[-1] - 1)
+    return _unfolded(curves.index_select(-1, index.flatten()).unflatten(-1, index.shape), box)
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """The real part of first * conj(second)."""
-    return first.real * second.real + first.imag * second.imag
+    return (first.real * second.real).addcmul_(first.imag, second.imag)
 
 
 def fsc(first: Tensor, second: Tensor) -> Tensor:
@@ -103,8 +123,10 @@ def crop_spectrum(spectra: Tensor, box: int) -> Tensor:
 
 
 def blur(volumes: Tensor, sigma_box_widths: float) -> Tensor:
-    k = radius(volumes.shape[-1], volumes.device)
-    return from_spectrum(spectrum(volumes) * torch.exp(-2 * (math.pi * sigma_box_widths * k) ** 2))
+    x, y, z = (
+        torch.exp(-2 * (math.pi * sigma_box_widths * k) ** 2) for k in frequencies(volumes.shape[-1], volumes.device)
+    )
+    return from_spectrum(spectrum(volumes).mul_(x * y * z))
 
 
 def rigid_modes(volume: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.kernels import loops
+from relion_solvar.kernels import loops, simd
 from relion_solvar.kernels.gridding import Grid, padded
 from relion_solvar.kernels.interface import Batch, Kernel
 
@@ -44,13 +44,10 @@ class NumbaKernel(Kernel):
             return
         channels = 0 if grid is None else grid.channels
         used, target = _used_columns(channels, tangent), _floats(out)
-        weights = torch.zeros((len(batch), padded(used[-1] + 1), target.shape[3] // 2), dtype=torch.complex64)
-        paired = torch.complex(mix, mix)
-        weights[:, :channels, : out.channels] = paired[:, :channels]
-        weights[:, used[channels] : used[-1] + 1, : out.channels] = paired[:, channels:]
-        rings = _rings(batch, out.oversampling)
+        weights = np.ascontiguousarray(torch.nn.functional.pad(mix, (0, padded(out.channels) - out.channels)))
+        rings, units = _rings(batch, out.oversampling), _units(target)
         for apart in (rings[::2], rings[1::2]):
-            arguments = weights.numpy().view(np.float32), target, _vectors(target)
+            arguments = used, weights, target, units, units[(len(units) - 1) // len(loops.TRIPLE) * len(loops.TRIPLE) :]
             self._run(loops.back_project, grid, out, batch, tangent, reversed(apart), *arguments)
 
     def _run(
@@ -67,8 +64,8 @@ class NumbaKernel(Kernel):
         tangents = np.zeros((len(batch), 0 if tangent is None else values.shape[3]), np.float32)
         if tangent is not None:
             tangents[:, : 2 * tangent.shape[1]] = tangent.numpy().repeat(2, axis=1)
-        source = values, 1, self.nearest, tangents, _vectors(values), () if tangent is None else (0,)
-        plane = batch.plane * target.oversampling  # in steps of the grid: the loops take only a whole factor
+        source = values, self.nearest, tangents, _units(values), () if tangent is None else (0,)
+        plane = batch.plane * target.oversampling  # in steps of the grid
         fields = batch.data.view(torch.int16), batch.rows, plane, batch.shift, batch.group, batch.gain
         arrays = tuple(field.contiguous().numpy() for field in (*fields, batch.pixels))
 
@@ -87,8 +84,8 @@ def _floats(grid: Grid) -> np.ndarray:
     return grid.values.numpy().view(np.float32)
 
 
-def _vectors(floats: np.ndarray) -> loops.Count:
-    return (0,) * (floats.shape[3] // loops.WIDTH)
+def _units(floats: np.ndarray) -> simd.Count:
+    return (0,) * (floats.shape[3] // simd.UNIT)
 
 
 def _used_columns(channels: int, tangent: Tensor | None) -> np.ndarray:

@@ -16,7 +16,23 @@ import numpy as np
 from numpy import float32, int32, ndarray
 
 from relion_solvar.kernels.gridding import aligned_zeros
-from relion_solvar.kernels.simd import WIDTH, load, prefetch, splat, splat_pair, store, sums, widen, zero
+from relion_solvar.kernels.simd import (
+    NARROW,
+    UNIT,
+    WIDE,
+    WIDTH,
+    Count,
+    folded,
+    load,
+    load_twice,
+    prefetch,
+    splat,
+    splat_pair,
+    store,
+    sums,
+    widen,
+    zero,
+)
 
 BLOCK = 128  # pixels whose columns stay in the first-level cache
 AHEAD = 8  # pixels by which prefetching leads
@@ -24,13 +40,13 @@ AHEAD = 8  # pixels by which prefetching leads
 # Rows of the scratch array `work[row, pixel]`. Rows 0 to 7 are the corner weights times the transfer function.
 REAL, IMAG, TRANSFER, SIGN, FX, FY, FZ, QX, QY, QZ = range(8, 18)
 WORK_ROWS = 18
+_DOUBLE, TRIPLE = 2 * WIDE, 3 * WIDE  # four sums of three registers leave room for their factors, even with AVX2
+_LINE = 16  # floats in a cache line
 
 Arrays = tuple[ndarray, ...]  # the fields of a Batch in order, or `new_scratch`
-# A number given as the length of a tuple is part of its type. Loops over channels are thus compiled for
-# each length and unrolled, which doubles their speed.
-Count = tuple[int, ...]
-# The grid as floats, its oversampling, nearest or not, the tangents, vectors in a voxel, 1 with a tangent.
-Source = tuple[ndarray, int, bool, ndarray, Count, Count]
+# The grid as floats, nearest or not, the tangents, units in a voxel, 1 with a tangent.
+# Loops over channels are compiled for each Count and unrolled, which doubles their speed.
+Source = tuple[ndarray, bool, ndarray, Count, Count]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 # Inner functions allocate nothing, so they need no reference counts.
@@ -62,15 +78,15 @@ def _decode(batch: Arrays, i: int, start: int, count: int, work: ndarray) -> Non
 
 
 @_inner
-def _locate(batch: Arrays, i: int, start: int, count: int, oversampling: int, nearest: bool, work: ndarray) -> None:
+def _locate(batch: Arrays, i: int, start: int, count: int, nearest: bool, work: ndarray) -> None:
     """Fill in each pixel's folded position in grid steps, its fractions and its corner weights."""
     plane, kx, ky = batch[2][i], batch[6][0, start:], batch[6][1, start:]
     xx, xy, yx, yy, zx, zy = plane[0, 0], plane[0, 1], plane[1, 0], plane[1, 1], plane[2, 0], plane[2, 1]
-    one, scale = float32(1), float32(oversampling)
+    one = float32(1)
     for p in range(count):
         x = xx * kx[p] + xy * ky[p]
         sign = -one if x < 0 else one
-        x, y, z = x * sign * scale, (yx * kx[p] + yy * ky[p]) * sign * scale, (zx * kx[p] + zy * ky[p]) * sign * scale
+        x, y, z = x * sign, (yx * kx[p] + yy * ky[p]) * sign, (zx * kx[p] + zy * ky[p]) * sign
         if nearest:
             x, y, z = np.floor(x + float32(0.5)), np.floor(y + float32(0.5)), np.floor(z + float32(0.5))
         fx, fy, fz = x - np.floor(x), y - np.floor(y), z - np.floor(z)
@@ -100,27 +116,38 @@ def _address(grid: ndarray, count: int, work: ndarray, offsets: ndarray) -> None
 
 
 @_inner
-def _fetch(grid: ndarray, at: int, dx: int, dy: int, dz: int) -> None:
-    for line in range(at, at + 2 * dx, 16):
-        prefetch(grid, line)
-        prefetch(grid, line + dy)
-        prefetch(grid, line + dz)
-        prefetch(grid, line + dz + dy)
+def _fetch(grid: ndarray, at: int, dy: int, dz: int) -> None:
+    prefetch(grid, at)
+    prefetch(grid, at + dy)
+    prefetch(grid, at + dz)
+    prefetch(grid, at + dz + dy)
 
 
 @_inner
-def _weights(work: ndarray, p: int) -> tuple[Any, ...]:
+def _fetch_cell(grid: ndarray, at: int, dx: int, dy: int, dz: int) -> None:
+    for line in range(0, 2 * dx, _LINE):
+        _fetch(grid, at + line, dy, dz)
+    if dx % _LINE:
+        _fetch(grid, at + 2 * dx - 1, dy, dz)
+
+
+@_inner
+def _weights(work: ndarray, p: int, size: Count) -> tuple[Any, ...]:
     return (
-        splat(work, p), splat(work, BLOCK + p), splat(work, 2 * BLOCK + p), splat(work, 3 * BLOCK + p),
-        splat(work, 4 * BLOCK + p), splat(work, 5 * BLOCK + p), splat(work, 6 * BLOCK + p), splat(work, 7 * BLOCK + p),
+        splat(work, p, size), splat(work, BLOCK + p, size),
+        splat(work, 2 * BLOCK + p, size), splat(work, 3 * BLOCK + p, size),
+        splat(work, 4 * BLOCK + p, size), splat(work, 5 * BLOCK + p, size),
+        splat(work, 6 * BLOCK + p, size), splat(work, 7 * BLOCK + p, size),
     )  # fmt: skip
 
 
 @_inner
-def _corners(grid: ndarray, at: int, dx: int, dy: int, dz: int) -> tuple[Any, ...]:
+def _corners(grid: ndarray, at: int, dx: int, dy: int, dz: int, size: Count) -> tuple[Any, ...]:
     return (
-        load(grid, at), load(grid, at + dx), load(grid, at + dy), load(grid, at + dy + dx),
-        load(grid, at + dz), load(grid, at + dz + dx), load(grid, at + dz + dy), load(grid, at + dz + dy + dx),
+        load(grid, at, size), load(grid, at + dx, size),
+        load(grid, at + dy, size), load(grid, at + dy + dx, size),
+        load(grid, at + dz, size), load(grid, at + dz + dx, size),
+        load(grid, at + dz + dy, size), load(grid, at + dz + dy + dx, size),
     )  # fmt: skip
 
 
@@ -132,56 +159,92 @@ def _blend(w: tuple[Any, ...], v: tuple[Any, ...]) -> Any:
 
 
 @_inner
-def _gather(grid: ndarray, dx: int, count: int, scratch: Arrays) -> None:
-    """Interpolate the slices. `dx` is the number of floats in a voxel."""
-    work, offsets, columns, _ = scratch
-    stride, dy = dx + WIDTH, dx * grid.shape[2]
-    dz = dy * grid.shape[1]
-    for p in range(count):
-        _fetch(grid, offsets[p + AHEAD], dx, dy, dz)
-        w, at = _weights(work, p), offsets[p]
-        for lane in range(0, dx, WIDTH):
-            store(columns, p * stride + lane, _blend(w, _corners(grid, at + lane, dx, dy, dz)))
+def _added(u: tuple[Any, ...], t: Any, v: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (
+        u[0] + t * v[0], u[1] + t * v[1], u[2] + t * v[2], u[3] + t * v[3],
+        u[4] + t * v[4], u[5] + t * v[5], u[6] + t * v[6], u[7] + t * v[7],
+    )  # fmt: skip
 
 
 @_inner
-def _gather_turns(grid: ndarray, dx: int, tangent: ndarray, count: int, scratch: Arrays) -> None:
-    """As `_gather`, and from the same corners the prediction and its derivatives by the three turns."""
+def _zeros(size: Count) -> tuple[Any, ...]:
+    none = zero(size)
+    return none, none, none, none, none, none, none, none
+
+
+@_inner
+def _gather(grid: ndarray, dx: int, stride: int, count: int, scratch: Arrays) -> None:
+    """Interpolate the slices. `dx` is the number of floats in a voxel."""
     work, offsets, columns, _ = scratch
-    stride, dy = dx + 2 * WIDTH, dx * grid.shape[2]
+    dy, wide = dx * grid.shape[2], dx - dx % WIDTH
     dz = dy * grid.shape[1]
     for p in range(count):
-        _fetch(grid, offsets[p + AHEAD], dx, dy, dz)
-        w, at = _weights(work, p), offsets[p]
-        u0 = u1 = u2 = u3 = u4 = u5 = u6 = u7 = zero()
-        for lane in range(0, dx, WIDTH):
-            v, t = _corners(grid, at + lane, dx, dy, dz), load(tangent, lane)
+        _fetch_cell(grid, offsets[p + AHEAD], dx, dy, dz)
+        w, at = _weights(work, p, WIDE), offsets[p]
+        for lane in range(0, wide, WIDTH):
+            store(columns, p * stride + lane, _blend(w, _corners(grid, at + lane, dx, dy, dz, WIDE)))
+        if wide < dx:
+            rest = _corners(grid, at + wide, dx, dy, dz, NARROW)
+            store(columns, p * stride + wide, _blend(_weights(work, p, NARROW), rest))
+
+
+@_inner
+def _gather_turns(grid: ndarray, dx: int, stride: int, tangent: ndarray, count: int, scratch: Arrays) -> None:
+    """As `_gather`, and from the same corners the prediction and its derivatives by the three turns."""
+    work, offsets, columns, _ = scratch
+    dy, wide = dx * grid.shape[2], dx - dx % WIDTH
+    dz = dy * grid.shape[1]
+    for p in range(count):
+        _fetch_cell(grid, offsets[p + AHEAD], dx, dy, dz)
+        w, at, s = _weights(work, p, WIDE), offsets[p], _zeros(WIDE)
+        for lane in range(0, wide, WIDTH):
+            v = _corners(grid, at + lane, dx, dy, dz, WIDE)
             store(columns, p * stride + lane, _blend(w, v))
-            u0, u1, u2, u3 = u0 + t * v[0], u1 + t * v[1], u2 + t * v[2], u3 + t * v[3]
-            u4, u5, u6, u7 = u4 + t * v[4], u5 + t * v[5], u6 + t * v[6], u7 + t * v[7]
-        fx, fy, fz = splat(work, FX * BLOCK + p), splat(work, FY * BLOCK + p), splat(work, FZ * BLOCK + p)
-        z0, z1, z2, z3 = u4 - u0, u5 - u1, u6 - u2, u7 - u3
-        u0, u1, u2, u3 = u0 + fz * z0, u1 + fz * z1, u2 + fz * z2, u3 + fz * z3
-        y0, y1 = u2 - u0, u3 - u1
-        u0, z0, z1 = u0 + fy * y0, z0 + fy * (z2 - z0), z1 + fy * (z3 - z1)
-        gx, gy, gz = u1 + fy * y1 - u0, y0 + fx * (y1 - y0), z0 + fx * (z1 - z0)
-        x, y, z = splat(work, QX * BLOCK + p), splat(work, QY * BLOCK + p), splat(work, QZ * BLOCK + p)
-        turns = sums(y * gz - z * gy, z * gx - x * gz, x * gy - y * gx, u0 + fx * gx)
-        store(columns, p * stride + dx + WIDTH, turns * splat(work, TRANSFER * BLOCK + p))
+            s = _added(s, load(tangent, lane, WIDE), v)
+        u = (
+            folded(s[0]),
+            folded(s[1]),
+            folded(s[2]),
+            folded(s[3]),
+            folded(s[4]),
+            folded(s[5]),
+            folded(s[6]),
+            folded(s[7]),
+        )
+        if wide < dx:
+            rest = _corners(grid, at + wide, dx, dy, dz, NARROW)
+            store(columns, p * stride + wide, _blend(_weights(work, p, NARROW), rest))
+            u = _added(u, load(tangent, wide, NARROW), rest)
+        store(columns, p * stride + dx + UNIT, _turns(u, work, p))
+
+
+@_inner
+def _turns(u: tuple[Any, ...], work: ndarray, p: int) -> Any:
+    """The derivatives by the turns and the prediction, from narrow vectors that sum to its value at each corner."""
+    fx, fy = splat(work, FX * BLOCK + p, NARROW), splat(work, FY * BLOCK + p, NARROW)
+    fz, x = splat(work, FZ * BLOCK + p, NARROW), splat(work, QX * BLOCK + p, NARROW)
+    y, z = splat(work, QY * BLOCK + p, NARROW), splat(work, QZ * BLOCK + p, NARROW)
+    z0, z1, z2, z3 = u[4] - u[0], u[5] - u[1], u[6] - u[2], u[7] - u[3]
+    u0, u1, u2, u3 = u[0] + fz * z0, u[1] + fz * z1, u[2] + fz * z2, u[3] + fz * z3
+    y0, y1 = u2 - u0, u3 - u1
+    u0, z0, z1 = u0 + fy * y0, z0 + fy * (z2 - z0), z1 + fy * (z3 - z1)
+    gx, gy, gz = u1 + fy * y1 - u0, y0 + fx * (y1 - y0), z0 + fx * (z1 - z0)
+    turns = sums(y * gz - z * gy, z * gx - x * gz, x * gy - y * gx, u0 + fx * gx)
+    return turns * splat(work, TRANSFER * BLOCK + p, NARROW)
 
 
 @_inner
 def _fill(source: Source, batch: Arrays, i: int, start: int, count: int, scratch: Arrays) -> None:
     """Fill in the columns of particle i over one block of pixels, and zeros up to a multiple of 4 pixels."""
-    grid, oversampling, nearest, tangents, vectors, turning = source
+    grid, nearest, tangents, units, turning = source
     work, offsets, columns, _ = scratch
-    floats, stride = WIDTH * len(vectors), _stride(source)
+    floats, stride = UNIT * len(units), _stride(source)
     _decode(batch, i, start, count, work)
-    _locate(batch, i, start, count, oversampling, nearest, work)
+    _locate(batch, i, start, count, nearest, work)
     if floats:
         _address(grid, count, work, offsets)
     if len(turning):
-        _gather_turns(grid, floats, tangents[i], count, scratch)
+        _gather_turns(grid, floats, stride, tangents[i], count, scratch)
         kx, ky = batch[6][0, start:], batch[6][1, start:]
         for p in range(count):
             row, scale = columns[p], float32(2 * math.pi) * work[SIGN * BLOCK + p]
@@ -189,51 +252,67 @@ def _fill(source: Source, batch: Arrays, i: int, start: int, count: int, scratch
             row[floats + 4], row[floats + 5] = kx[p] * real, kx[p] * imag
             row[floats + 6], row[floats + 7] = ky[p] * real, ky[p] * imag
     elif floats:
-        _gather(grid, floats, count, scratch)
+        _gather(grid, floats, stride, count, scratch)
     for p in range(count):
         row = columns[p]
         row[floats], row[floats + 1] = work[REAL * BLOCK + p], work[IMAG * BLOCK + p] * work[SIGN * BLOCK + p]
         row[floats + 2] = work[TRANSFER * BLOCK + p]
     for at in range(count * stride, (count + 3) // 4 * 4 * stride, WIDTH):
-        store(columns, at, zero())
+        store(columns, at, zero(WIDE))
+
+
+@_inner
+def _floats(source: Source) -> int:
+    """In one pixel's columns."""
+    return UNIT * (len(source[3]) + 1 + len(source[4]))
 
 
 @_inner
 def _stride(source: Source) -> int:
-    """Floats in one pixel's columns."""
-    return WIDTH * (len(source[4]) + 1 + len(source[5]))
+    """From one pixel's columns to the next one's."""
+    return (_floats(source) + WIDTH - 1) // WIDTH * WIDTH
 
 
 @_inner
-def _accumulate(columns: ndarray, stride: int, count: int, gram: ndarray) -> None:
-    """Add the block's products to `gram[K, 2 * K]`, in 4 x 4 tiles on and below the diagonal."""
-    for row in range(0, stride, WIDTH):
-        for lane in range(0, row + 1, WIDTH):
-            a = b = c = d = e = f = g = h = zero()
-            for pair in range((count + 1) // 2):
-                at = 2 * pair * stride
-                u, v = load(columns, at + lane), load(columns, at + stride + lane)
-                first, second = at + row, at + row + stride
-                a, b = a + u * splat_pair(columns, first), b + u * splat_pair(columns, first + 2)
-                c, d = c + u * splat_pair(columns, first + 4), d + u * splat_pair(columns, first + 6)
-                e, f = e + v * splat_pair(columns, second), f + v * splat_pair(columns, second + 2)
-                g, h = g + v * splat_pair(columns, second + 4), h + v * splat_pair(columns, second + 6)
-            at = row // 2 * stride + lane
-            for total in (a + e, b + f, c + g, d + h):
-                store(gram, at, load(gram, at) + total)
-                at += stride
+def _tile(columns: ndarray, row: int, lane: int, size: Count, stride: int, count: int, gram: ndarray) -> None:
+    """Add the products of four columns with a vector of columns."""
+    a = b = c = d = zero(size)
+    for p in range(count):
+        u, at = load(columns, p * stride + lane, size), p * stride + row
+        a, b = a + u * splat_pair(columns, at, size), b + u * splat_pair(columns, at + 2, size)
+        c, d = c + u * splat_pair(columns, at + 4, size), d + u * splat_pair(columns, at + 6, size)
+    at = row // 2 * stride + lane
+    for total in (a, b, c, d):
+        store(gram, at, load(gram, at, size) + total)
+        at += stride
 
 
 @_inner
-def _mix(mix: ndarray, dx: int, lane: int, stride: int, count: int, scratch: Arrays) -> None:
+def _accumulate(columns: ndarray, floats: int, stride: int, count: int, gram: ndarray) -> None:
+    """Add the block's products to `gram[K, 2 * K]`, on and below the diagonal."""
+    for row in range(0, floats, UNIT):
+        for lane in range(0, row + 1, 3 * WIDTH):
+            if row - lane >= 2 * WIDTH:
+                _tile(columns, row, lane, TRIPLE, stride, count, gram)
+            elif row - lane >= WIDTH:
+                _tile(columns, row, lane, _DOUBLE, stride, count, gram)
+            else:
+                _tile(columns, row, lane, WIDE, stride, count, gram)
+
+
+@_inner
+def _mix(
+    mix: ndarray, used: ndarray, dx: int, lane: int, size: Count, stride: int, count: int, scratch: Arrays
+) -> None:
     """Fill in one vector of each pixel's weighted sum of columns."""
     _, _, columns, mixed = scratch
     for four in range((count + 3) // 4):
-        a = b = c = d = zero()
-        for k in range(stride // 2):
-            m, at = load(mix, k * dx + lane), 4 * four * stride + 2 * k
-            a, b = a + m * splat_pair(columns, at), b + m * splat_pair(columns, at + stride)
-            c, d = c + m * splat_pair(columns, at + 2 * stride), d + m * splat_pair(columns, at + 3 * stride)
+        a = b = c = d = zero(size)
+        for k in range(len(used)):
+            m, at = load(mix, k * dx + lane, size), 4 * four * stride + 2 * used[k]
+            a, b = a + m * splat_pair(columns, at, size), b + m * splat_pair(columns, at + stride, size)
+            c = c + m * splat_pair(columns, at + 2 * stride, size)
+            d = d + m * splat_pair(columns, at + 3 * stride, size)
         at = 4 * four * dx + lane
         for total in (a, b, c, d):
             store(mixed, at, total)
@@ -241,34 +320,46 @@ def _mix(mix: ndarray, dx: int, lane: int, stride: int, count: int, scratch: Arr
 
 
 @_inner
-def _scatter(out: ndarray, dx: int, active: ndarray, count: int, scratch: Arrays) -> None:
-    """Back-project the mixed columns into the `active` vectors of `out`."""
-    work, offsets, _, mixed = scratch
-    dy = dx * out.shape[2]
-    dz = dy * out.shape[1]
-    for p in range(count):
-        _fetch(out, offsets[p + AHEAD], dx, dy, dz)
-        if work[TRANSFER * BLOCK + p] == 0:  # may be clamped onto voxels that another thread owns
-            continue
-        w, first = _weights(work, p), offsets[p]
-        for lane in range(0, dx, WIDTH):
-            if active[lane]:
-                value, at = load(mixed, p * dx + lane), first + lane
-                v = _corners(out, at, dx, dy, dz)
-                store(out, at, v[0] + w[0] * value)
-                store(out, at + dx, v[1] + w[1] * value)
-                store(out, at + dy, v[2] + w[2] * value)
-                store(out, at + dy + dx, v[3] + w[3] * value)
-                store(out, at + dz, v[4] + w[4] * value)
-                store(out, at + dz + dx, v[5] + w[5] * value)
-                store(out, at + dz + dy, v[6] + w[6] * value)
-                store(out, at + dz + dy + dx, v[7] + w[7] * value)
+def _spread(out: ndarray, at: int, dx: int, dy: int, dz: int, value: Any, w: tuple[Any, ...], size: Count) -> None:
+    v = _added(_corners(out, at, dx, dy, dz, size), value, w)
+    store(out, at, v[0])
+    store(out, at + dx, v[1])
+    store(out, at + dy, v[2])
+    store(out, at + dy + dx, v[3])
+    store(out, at + dz, v[4])
+    store(out, at + dz + dx, v[5])
+    store(out, at + dz + dy, v[6])
+    store(out, at + dz + dy + dx, v[7])
 
 
 @_inner
-def _any(mix: ndarray, lane: int) -> bool:
+def _scatter(out: ndarray, dx: int, active: ndarray, count: int, scratch: Arrays) -> None:
+    """Back-project the mixed columns into the `active` vectors of `out`."""
+    work, offsets, _, mixed = scratch
+    dy, wide = dx * out.shape[2], dx - dx % WIDTH
+    dz = dy * out.shape[1]
+    for p in range(count):
+        if dx % _LINE:
+            _fetch_cell(out, offsets[p + AHEAD], dx, dy, dz)
+        else:
+            for line in range(0, dx, _LINE):
+                if active[line] | active[line + _LINE - WIDTH]:
+                    _fetch(out, offsets[p + AHEAD] + line, dy, dz)
+                    _fetch(out, offsets[p + AHEAD] + line + dx, dy, dz)
+        if work[TRANSFER * BLOCK + p] == 0:  # may be clamped onto voxels that another thread owns
+            continue
+        w, at = _weights(work, p, WIDE), offsets[p]
+        for lane in range(0, wide, WIDTH):
+            if active[lane]:
+                _spread(out, at + lane, dx, dy, dz, load(mixed, p * dx + lane, WIDE), w, WIDE)
+        if wide < dx and active[wide]:
+            _spread(out, at + wide, dx, dy, dz, load(mixed, p * dx + wide, NARROW), _weights(work, p, NARROW), NARROW)
+
+
+@_inner
+def _any(mix: ndarray, first: int, last: int) -> bool:
     for k in range(len(mix)):
-        for j in range(lane, lane + WIDTH, 2):
+        for j in range(first, last):
             if mix[k, j] != 0:
                 return True
     return False
@@ -277,13 +368,13 @@ def _any(mix: ndarray, lane: int) -> bool:
 @_entry
 def gram(source: Source, batch: Arrays, first: int, last: int, scratch: Arrays, used: ndarray, out: ndarray) -> None:
     """Write the inner products of the padded columns `used` into `out[first:last]`."""
-    stride, pixels = _stride(source), batch[6].shape[1]
-    totals = np.zeros((last - first, stride // 2, stride), float32)
+    floats, stride, pixels = _floats(source), _stride(source), batch[6].shape[1]
+    totals = np.zeros((last - first, floats // 2, stride), float32)
     for start in range(0, pixels, BLOCK):
         count = min(BLOCK, pixels - start)
         for i in range(first, last):
             _fill(source, batch, i, start, count, scratch)
-            _accumulate(scratch[2], stride, count, totals[i - first])
+            _accumulate(scratch[2], floats, stride, count, totals[i - first])
     for i in range(first, last):
         total = totals[i - first]
         for j in range(len(used)):
@@ -294,43 +385,62 @@ def gram(source: Source, batch: Arrays, first: int, last: int, scratch: Arrays, 
 @_entry
 def combine(source: Source, batch: Arrays, first: int, last: int, scratch: Arrays, mix: ndarray, out: ndarray) -> None:
     """Write the columns, weighted by `mix[particle, K]`, into the complex `out[first:last, pixel]`."""
-    work, _, columns, _ = scratch
-    for i in range(first, last):
-        for start in range(0, out.shape[1], BLOCK):
-            count = min(BLOCK, out.shape[1] - start)
+    work, _, columns, mixed = scratch
+    floats, stride = _floats(source), _stride(source)
+    for start in range(0, out.shape[1], BLOCK):
+        count = min(BLOCK, out.shape[1] - start)
+        for i in range(first, last):
             _fill(source, batch, i, start, count, scratch)
             for p in range(count):
-                real = imag = float32(0)
-                for k in range(_stride(source) // 2):
-                    real, imag = real + mix[i, k] * columns[p, 2 * k], imag + mix[i, k] * columns[p, 2 * k + 1]
-                out[i, start + p] = complex(real, imag * work[SIGN * BLOCK + p])
+                total = zero(NARROW)
+                for lane in range(0, floats, UNIT):
+                    total = total + load_twice(mix[i], lane >> 1, NARROW) * load(columns, p * stride + lane, NARROW)
+                store(mixed, p * UNIT, sums(total, total, total, total))
+            for p in range(count):
+                out[i, start + p] = complex(mixed[p * UNIT], mixed[p * UNIT + 1] * work[SIGN * BLOCK + p])
 
 
 @_entry
 def back_project(
-    source: Source, batch: Arrays, inner: int, outer: int, scratch: Arrays, mix: ndarray, out: ndarray, vectors: Count
+    source: Source,
+    batch: Arrays,
+    inner: int,
+    outer: int,
+    scratch: Arrays,
+    used: ndarray,
+    mix: ndarray,
+    out: ndarray,
+    units: Count,
+    rest: Count,
 ) -> None:
-    """Back-project pixels `inner` to `outer` of all particles. `mix[particle, K, floats]` repeats each weight."""
-    dx = WIDTH * len(vectors)
-    active = np.zeros(dx, np.bool_)
+    """Back-project pixels `inner` to `outer` of all particles, with the weights `mix[particle, used, channel]`.
+
+    A voxel of `out` has so many `units`. The `rest` of them, at most TRIPLE, are left after whole triples.
+    """
+    dx, stride = UNIT * len(units), _stride(source)
+    active, wanted = np.zeros((len(mix), dx), np.bool_), np.zeros(len(mix), np.bool_)
+    paired, last = np.empty(len(used) * dx, float32), dx - UNIT * len(rest)
+    for i in range(len(mix)):
+        for lane in range(0, dx, WIDTH):
+            active[i, lane] = _any(mix[i], lane // 2, min(lane + WIDTH, dx) // 2)
+            wanted[i] |= active[i, lane]
     for start in range(inner, outer, BLOCK):
         count = min(BLOCK, outer - start)
         for i in range(len(mix)):
-            wanted = False
-            for lane in range(0, dx, WIDTH):
-                active[lane] = _any(mix[i], lane)
-                wanted |= active[lane]
-            if wanted:
-                _fill(source, batch, i, start, count, scratch)
-                for lane in range(0, dx, WIDTH):
-                    if active[lane]:
-                        _mix(mix[i], dx, lane, _stride(source), count, scratch)
-                _address(out, count, scratch[0], scratch[1])
-                _scatter(out, dx, active, count, scratch)
+            if not wanted[i]:
+                continue
+            _fill(source, batch, i, start, count, scratch)
+            for at in range(0, len(paired), UNIT):
+                store(paired, at, load_twice(mix[i], at >> 1, NARROW))
+            for lane in range(0, last, 3 * WIDTH):
+                _mix(paired, used, dx, lane, TRIPLE, stride, count, scratch)
+            _mix(paired, used, dx, last, rest, stride, count, scratch)
+            _address(out, count, scratch[0], scratch[1])
+            _scatter(out, dx, active[i], count, scratch)
 
 
 def new_scratch(source: Source, out_floats: int) -> Arrays:
     """One thread's working arrays: work, offsets, columns and mixed columns."""
-    stride = WIDTH * (len(source[4]) + 1 + len(source[5]))
+    stride = math.ceil(UNIT * (len(source[3]) + 1 + len(source[4])) / WIDTH) * WIDTH
     work, columns, mixed = (aligned_zeros(BLOCK * size, float32) for size in (WORK_ROWS, stride, out_floats))
     return work, np.zeros(BLOCK + AHEAD, np.intp), columns.reshape(BLOCK, stride), mixed

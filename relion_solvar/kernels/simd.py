@@ -1,15 +1,17 @@
-"""A vector of eight floats (four complex numbers) for numba.
+"""Vectors of floats for numba.
 
 The compiler does not vectorise loops over a few channels by itself. These intrinsics emit portable LLVM
-vector code, which becomes AVX on x86 and pairs of NEON registers on ARM. Indices count floats from the
-start of a contiguous array and are not checked.
+vector code, which becomes AVX on x86 and NEON on ARM. Indices count floats from the start of a contiguous array and
+are not checked.
 """
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
-from llvmlite import ir
+import numba
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as typed_intrinsic
@@ -18,84 +20,117 @@ from numba.extending import models, overload, register_model
 # The decorated functions are called without their first argument, and return what their generators build.
 intrinsic: Callable[[Callable[..., Any]], Any] = typed_intrinsic
 
-WIDTH = 8
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-_VECTOR = ir.VectorType(_FLOAT, WIDTH)
+
+
+def _has_avx512() -> bool:
+    chosen = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return "+avx512f" in (binding.get_host_cpu_features().flatten() if chosen is None else chosen)
+
+
+# A number given as the length of a tuple is part of its type. A vector's size is so given, in units of 8 floats.
+Count = tuple[int, ...]
+UNIT = 8
+NARROW: Count = (0,)
+WIDE: Count = (0, 0) if _has_avx512() else NARROW  # a whole register
+WIDTH = UNIT * len(WIDE)
 
 
 class VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="SolvarVector")
+    """Held as whole registers, and a narrow one for the rest. LLVM's own splitting of long vectors is slow."""
 
+    def __init__(self, floats: int) -> None:
+        self.floats = floats
+        self.pieces = [range(start, min(start + WIDTH, floats)) for start in range(0, floats, WIDTH)]
+        self.ir = ir.LiteralStructType([ir.VectorType(_FLOAT, len(lanes)) for lanes in self.pieces])
+        super().__init__(name=f"SolvarVector{floats}")
 
-vector = VectorType()
+    def split(self, builder: Any, value: Any) -> list[Any]:
+        return cgutils.unpack_tuple(builder, value, len(self.pieces))
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: Any, numba_type: VectorType) -> None:
+        super().__init__(manager, numba_type, numba_type.ir)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, pointee: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, pointee: Any, offset: int = 0) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), pointee.as_pointer())
+    return builder.bitcast(builder.gep(builder.gep(array.data, [arguments[1]]), [_INT(offset)]), pointee.as_pointer())
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, _VECTOR), align=4)
+def _loading(source_of: Callable[[int], int]) -> Any:
+    """A load that fills each lane with the float that lies `source_of(lane)` after the index."""
 
-    return vector(array, types.intp), generate
+    def typed(_: Any, array: Any, index: Any, size: Any) -> Any:
+        vector = VectorType(UNIT * len(size))
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pieces = []
+            for lanes in vector.pieces:
+                first, sources = source_of(lanes[0]), [source_of(lane) - source_of(lanes[0]) for lane in lanes]
+                stored = ir.VectorType(_FLOAT, max(sources) + 1)
+                value = builder.load(_address(context, builder, signature, arguments, stored, first), align=4)
+                pieces.append(_shuffle(builder, value, value, sources))
+            return cgutils.pack_struct(builder, pieces)
+
+        return vector(array, types.intp, size), generate
+
+    return intrinsic(typed)
+
+
+load = _loading(lambda lane: lane)
+load_twice = _loading(lambda lane: lane // 2)  # real factors for complex numbers
+splat = _loading(lambda lane: 0)  # one float in every lane
+splat_pair = _loading(lambda lane: lane % 2)  # one complex number, repeated
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments, _VECTOR), align=4)
+        for lanes, piece in zip(value.pieces, value.split(builder, arguments[2]), strict=True):
+            builder.store(piece, _address(context, builder, signature, arguments, piece.type, lanes[0]), align=4)
 
-    return types.void(array, types.intp, vector), generate
-
-
-def _repeating_load(floats: int) -> Any:
-    def typed(_: Any, array: Any, index: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            unit = ir.VectorType(_FLOAT if floats == 1 else ir.DoubleType(), 1)
-            value = builder.load(_address(context, builder, signature, arguments, unit), align=4)
-            return builder.bitcast(_shuffle(builder, value, value, [0] * (WIDTH // floats)), _VECTOR)
-
-        return vector(array, types.intp), generate
-
-    return intrinsic(typed)
-
-
-splat = _repeating_load(1)  # one float in every lane
-splat_pair = _repeating_load(2)  # one complex number, four times
+    return types.void(array, types.intp, value), generate
 
 
 @intrinsic
-def zero(_: Any) -> Any:
-    return vector(), lambda *_: ir.Constant(_VECTOR, [0.0] * WIDTH)
+def zero(_: Any, size: Any) -> Any:
+    vector = VectorType(UNIT * len(size))
+    return vector(size), lambda *_: ir.Constant(vector.ir, None)
+
+
+@intrinsic
+def folded(_: Any, value: Any) -> Any:
+    """The sum of the units of one register."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (whole,) = value.split(builder, arguments[0])
+        units = (_shuffle(builder, whole, whole, [*range(at, at + UNIT)]) for at in range(0, value.floats, UNIT))
+        return cgutils.pack_struct(builder, [reduce(builder.fadd, units)])
+
+    return VectorType(UNIT)(value), generate
 
 
 @intrinsic
 def sums(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
-    """The sum of each vector's four complex numbers, as one vector."""
+    """The sum of each narrow vector's four complex numbers, as one vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def fold(a: Any, b: Any, lanes: list[int], step: int) -> Any:
             return builder.fadd(_shuffle(builder, a, b, lanes), _shuffle(builder, a, b, [i + step for i in lanes]))
 
+        (a,), (b,), (c,), (d,) = (first.split(builder, argument) for argument in arguments)
         pairs = [0, 1, 8, 9, 4, 5, 12, 13]
-        low, high = fold(*arguments[:2], pairs, 2), fold(*arguments[2:], pairs, 2)  # type: ignore[call-arg]
-        return fold(low, high, [0, 1, 2, 3, 8, 9, 10, 11], 4)
+        total = fold(fold(a, b, pairs, 2), fold(c, d, pairs, 2), [0, 1, 2, 3, 8, 9, 10, 11], 4)
+        return cgutils.pack_struct(builder, [total])
 
-    return vector(vector, vector, vector, vector), generate
+    return first(first, first, first, first), generate
 
 
 @intrinsic
@@ -129,13 +164,15 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
+            pairs = zip(*(left.split(builder, argument) for argument in arguments), strict=True)
+            combine = getattr(builder, instruction)
+            return cgutils.pack_struct(builder, [combine(*pair, flags=("contract",)) for pair in pairs])
 
-        return vector(vector, vector), generate
+        return left(left, left), generate
 
     @overload(symbol)
     def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
-        return (lambda left, right: apply(left, right)) if left == right == vector else None
+        return (lambda left, right: apply(left, right)) if isinstance(left, VectorType) and left == right else None
 
 
 _define(operator.add, "fadd")

@@ -17,6 +17,7 @@ from relion_solvar.solver.views import Poses, Views, Weighting
 Progress = Callable[[float], None]
 
 _RIDGE = 0.01  # of the prior's precision. Keeps the fit finite where a view does not show a component
+_DENSE_SHELLS = 10  # within which the CTF changes too fast for its weight to be sampled
 
 
 @dataclass(frozen=True)
@@ -96,22 +97,32 @@ def residual_maps(
     sources = _sources(kernel, half, consensus, grid)
     out = kernel.zeros(count + 1, grid.box, views.device, grid.oversampling)
     coarse = kernel.zeros(count + 1, division.coarse_box(grid.box), views.device, 1)
-    is_total = torch.arange(count + 1, device=views.device) == count
+    is_total = torch.arange(count + 1, device=views.device) == 0  # beside the maps that every view enters
     for part, batch in views.batches(half.poses, sources[0].weighting):
         contrast = half.contrast[part, None]
-        data = torch.cat([weights[part] * contrast, contrast], 1)
+        data = torch.cat([contrast, weights[part] * contrast], 1)
         information = data.abs() * contrast
         model = _best_fit(kernel, sources[-1], batch, contrast)
         _add_residuals(kernel, out, sources, batch, model, data * ~is_total, information * is_total)
-        shrunk = replace(batch, plane=batch.plane / division.COARSENING)
-        kernel.back_project(coarse, None, shrunk, torch.stack([torch.zeros_like(information), information], 1))
+        kernel.back_project(coarse, None, _coarsened(batch), torch.stack([0 * information, information], 1))
         progress(min(part.stop / max(len(views), 1), 1))
     del sources
-    weight = division.damped_weight(out, count)
-    for channel, share in enumerate(division.shares(coarse)):
+    weight = division.damped_weight(out, 0)
+    for channel, share in enumerate(division.shares(coarse), 1):
         division.divide(out, channel, division.upsampled(share, len(weight)).mul_(weight))
     del weight, coarse
-    return sum_over_processes(division.real_maps(kernel, replace(out, channels=count)))
+    return sum_over_processes(division.real_maps(kernel, out)[1:])
+
+
+def _coarsened(batch: Batch) -> Batch:
+    """The transfer functions alone, for the grid of shares. Past the first shells, one pixel for each of its steps."""
+    inner = batch.pixels.norm(dim=0) < _DENSE_SHELLS
+    index = (inner | (batch.pixels % division.COARSENING == 0).all(0)).nonzero()[:, 0]
+    data = batch.data.new_zeros((len(batch), 3, len(index)))
+    data[:, 2] = batch.data[batch.rows[:, None], 2, index]
+    gain = (batch.gain * torch.where(inner, 1, division.COARSENING)).index_select(1, index)
+    rows, plane = torch.arange(len(batch), device=index.device), batch.plane / division.COARSENING
+    return replace(batch, data=data, rows=rows, plane=plane, gain=gain, pixels=batch.pixels.index_select(1, index))
 
 
 def _sources(kernel: Kernel, half: HalfParticles, consensus: Tensor | None, grid: MapGrid) -> list[_Source]:

@@ -38,12 +38,12 @@ def coarse_box(box: int) -> int:
 
 
 def shares(coarse: Grid) -> Tensor:
-    """(c - 1, k + 1, k + 1, k // 2 + 1) each channel's share of the last one's weight, from Nyquist to Nyquist.
+    """(c - 1, k + 1, k + 1, k // 2 + 1) each channel's share of the first one's weight, from Nyquist to Nyquist.
 
     Where a map has next to no images, its share is held up, so that its noise is not amplified without bound.
     """
     weights = torch.stack([_summed(coarse, channel)[1:, 1:, :-1] for channel in range(coarse.channels)])
-    weights, total = weights[:-1], weights[-1] + _TINY
+    weights, total = weights[1:], weights[0] + _TINY
     overall = (weights.sum((1, 2, 3), keepdim=True) / total.sum()).clamp(min=1e-6)
     return torch.maximum(weights.div_(total), 0.1 * overall)
 

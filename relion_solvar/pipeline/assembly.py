@@ -8,7 +8,7 @@ from torch import Tensor
 
 from relion_solvar.data.images import density_unit
 from relion_solvar.fourier.resampling import resample_map, resample_mask
-from relion_solvar.fourier.volumes import fsc, mixed, resolved_shell
+from relion_solvar.fourier.volumes import fsc, resolved_shell
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
 from relion_solvar.pipeline.consensus import StartingPoint
@@ -19,11 +19,9 @@ from relion_solvar.solver.collective import gather_rows, to_array
 from relion_solvar.solver.history import Fault
 from relion_solvar.solver.junk.examples import pictures
 from relion_solvar.solver.model import Model, Problem
-from relion_solvar.solver.priors import improve_prior_factor
 from relion_solvar.solver.schedule import SolverState, pruned
-from relion_solvar.solver.support.rank import support
+from relion_solvar.solver.support.rank import Support, support
 from relion_solvar.solver.support.sensitivity import detection_limit
-from relion_solvar.solver.sweeps import prior_factor_for
 
 _EXAMPLES = 12
 
@@ -33,20 +31,24 @@ def assemble(
 ) -> tuple[Fit, tuple[HalfRecord, HalfRecord]]:
     problem, rank, optics = start.problem, state.model.ranks[0], particles.reference
     volumes = join.joint_volumes(problem, state.model)
-    components, axes, rows = _joined(problem, state.model, volumes, len(particles))
-    turn = torch.block_diag(axes.new_ones((1, 1)), axes, torch.eye(state.model.rank - rank, device=axes.device))
-    model = state.model.with_halves(half.transformed(turn, turn.T) for half in state.model.halves)
+    joint = join.Joint.of(problem, state.model, volumes)
+    state = replace(
+        state, model=state.model.with_halves(half.transformed(joint.turn, joint.turn.T) for half in state.model.halves)
+    )
+    found = support(problem, state.model) if rank else Support(np.zeros(0), np.zeros(0))
+    kept = np.ones(state.model.rank, bool)
+    if problem.settings.rank is None and rank:  # the last passes can leave one redundant
+        kept, state = found.kept(rank), pruned(state, found)
+    model, rank = state.model, state.model.ranks[0]
+    components, latents = joint.keeping(kept, rank)
+    rows = _rows(problem, model, latents, len(particles))
+    del joint, latents
 
     unit, used = start.sign * density_unit(particles, images.deviations), images.used
     variance_unit = unit**2 * optics.box**3
     components = resample_map(components, problem.box) * unit
-    agreement, evidence, supported = np.zeros(0), np.zeros(0), np.zeros(0, bool)
-    if rank:
-        found = support(problem, model)
-        agreement, evidence = found.agreement[:rank], found.evidence[:rank]
-        supported = found.supported[:rank]
-        if problem.settings.rank is None and not supported.all():  # the last passes can leave one redundant
-            return assemble(start, pruned(replace(state, model=model), found), particles, images, symmetry)
+    reported = np.flatnonzero(kept)[:rank]
+    agreement, evidence, supported = found.agreement[reported], found.evidence[reported], found.supported[reported]
     curves = _component_fsc(problem, model)
     disagreement = (model.halves[0].volumes - model.halves[1].volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
 
@@ -111,19 +113,9 @@ def _on_map_shells(spectra: np.ndarray, particles: ParticleSet, box: int) -> np.
     return np.stack([np.interp(shells * group.width_angstrom, own, spectrum) for group, spectrum in pairs])
 
 
-def _joined(
-    problem: Problem, model: Model, volumes: Tensor, count: int
-) -> tuple[Tensor, Tensor, dict[str, np.ndarray]]:
-    """The principal components (r, b, b, b), their axes (r, r), and what they say of each of `count` rows."""
+def _rows(problem: Problem, model: Model, latents: join.Latents, count: int) -> dict[str, np.ndarray]:
+    """What the model and the joint `latents` say of each of `count` rows."""
     problem, model = join.primary(problem, model)
-    rank, block = model.ranks[0], slice(1, 1 + model.ranks[0])
-    observations = join.observed(problem, model, volumes, (0, 1), model.band)
-    prior_factor = prior_factor_for(model.halves[0], observations)
-    for _ in range(2):
-        prior_factor = improve_prior_factor(observations, prior_factor, model.ranks, problem.settings)
-    components = mixed(volumes[block], prior_factor[block, block])
-    axes = join.principal_axes(components)
-    latents = join.Latents.of(observations, prior_factor, rank).turned(axes)
     both = model.halves[0].per_view(lambda *values: torch.cat(values), model.halves[1])
     columns = {
         "latents": latents.mean,
@@ -136,7 +128,7 @@ def _joined(
         "turn": both.poses.turn,
     }
     index = problem.halves[0].tensor(np.concatenate([views.particle for views in problem.halves]))
-    return mixed(components, axes), axes, {name: to_array(gather_rows(v, index, count)) for name, v in columns.items()}
+    return {name: to_array(gather_rows(v, index, count)) for name, v in columns.items()}
 
 
 def _component_fsc(problem: Problem, model: Model) -> Tensor:

@@ -50,7 +50,13 @@ def starting_point(
     rows = own_rows(particles, job.process, job.processes)
     halves = make_views(particles, images.used, rows, checked.operators, images.feeder, device)
     trilinear = ViewKernel(choose_kernel("trilinear", options.kernel, device, job.warn))
-    consensus = reconstruct_consensus(trilinear, halves, checked.box)
+    sample = _sample(particles.half, images.used) if options.shortcuts else images.used
+    sampled = (
+        halves
+        if sample is images.used
+        else make_views(particles, sample, rows, checked.operators, images.feeder, device)
+    )
+    consensus = reconstruct_consensus(trilinear, sampled, checked.box)
     require_finite(consensus.half_maps, "the first reconstruction")
     small = resample_map(consensus.half_maps, min(checked.box, _MASKING_BOX)).cpu().numpy()
     means, sign = consensus.filtered(consensus.half_maps), contrast_sign(small)
@@ -59,7 +65,7 @@ def starting_point(
     if agree := _halves_agree(consensus):
         _check_masks(checked, sign * small, job)
         if len(checked.operators) > 1:
-            _check_symmetry(trilinear, halves, consensus, options.sym, job)
+            _check_symmetry(trilinear, sampled, consensus, options.sym, job)
     sign = _announced_sign(sign, options, job)
 
     mask, focus = (
@@ -71,7 +77,7 @@ def starting_point(
         mask = resample_mask(torch.from_numpy(automatic_mask(sign * agree * small)).to(device), checked.box)
         job.say(f"   Made a mask from the consensus map. It covers {mask.mean():.1%} of the box")
     shell = resolved_shell(fsc(*(consensus.half_maps * mask))[:-1]) if agree else 0
-    _announce_consensus(shell, checked.box, particles.reference.width_angstrom, job)
+    _announce_consensus(shell, checked.box, particles.reference.width_angstrom, int(sample.sum()), job)
     sees_all = checked.box >= particles.reference.box - 1 or shell < checked.box // 2 - 2
     realigned = bool(checked.refinement and checked.refinement.aligned)
 
@@ -91,8 +97,18 @@ def starting_point(
         epochs=options.epochs,
         seed=options.seed,
     )
+    first, second = (
+        part * (whole.count / some.count) for part, whole, some in zip(consensus.coverage, halves, sampled, strict=True)
+    )
+    consensus = replace(consensus, coverage=(first, second))
     kernel = ViewKernel(choose_kernel(options.projector, options.kernel, device, job.warn))
     return StartingPoint(make_problem(kernel, halves, settings, consensus, mask, focus, checked.operators), means, sign)
+
+
+def _sample(half: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """(n,) bool: as many of the `used` rows as the solver starts with. A first map gains nothing from more."""
+    stride = np.bincount(half[used], minlength=2).min() // TUNING.search_views
+    return used & (np.random.default_rng(0).integers(stride, size=len(used)) == 0) if stride > 1 else used
 
 
 def _check_masks(checked: CheckedInput, half_maps: np.ndarray, job: Job) -> None:
@@ -154,8 +170,9 @@ def _halves_agree(consensus: Consensus) -> bool:
     return bool(curve @ voxels > _LEAST_AGREEMENT * np.sqrt(voxels.sum()))
 
 
-def _announce_consensus(shell: int, box: int, width_angstrom: float, job: Job) -> None:
+def _announce_consensus(shell: int, box: int, width_angstrom: float, count: int, job: Job) -> None:
     if shell < min(4, box // 2 - 1):
         job.caution("The half-sets agree on almost nothing. Are these poses from a finished Refine3D of these images?")
     else:
-        job.say(f"   With the input's poses, the half-maps agree to {width_angstrom / shell:.1f} A at the working box")
+        reach = f"{width_angstrom / shell:.1f} A at the working box"
+        job.say(f"   With the input's poses, half-maps of {count:,} particles agree to {reach}")

@@ -14,6 +14,7 @@ from relion_solvar.data import budget, cache
 from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader, density_unit, file_order
 from relion_solvar.data.sharding import images_of, make_views, own_rows
 from relion_solvar.data.streaming import Feeder, out_of_memory
+from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_shell
 from relion_solvar.io.limits import GIB
@@ -29,7 +30,7 @@ from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, HalfRecord, Halves
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import from_writer, least_over_processes, process_count, sum_over_processes
-from relion_solvar.solver.views import Poses, Views
+from relion_solvar.solver.views import Poses, Views, image_band
 from relion_solvar.tuning import TUNING
 
 _LEAST_MEMORY_BYTES = GIB / 4
@@ -189,7 +190,7 @@ class _MapWriter:
         halves = make_views(particles, fit.used, rows, symmetry_operators(fit.symmetry), feeder, self.device)
         if feeder is self.cached:
             return list(halves)
-        return [views.select(file_order(particles, views.particle)) for views in halves]
+        return [_in_reading_order(particles, views, band) for views in halves]
 
     def _make_cache(self, rows: np.ndarray, band: int) -> None:
         """In place of the solver's, if there is room. Sums are then made in the same order, to the last bit."""
@@ -200,6 +201,13 @@ class _MapWriter:
             held = cache.MemoryCache(rows, reader.pixels, self.device)
             cache.fill(held, reader, rows, lambda done: self.job.progress(0))
             self.cached, self.memory = Feeder(held, self.device, read_ahead=False), self.memory.less(size)
+
+
+def _in_reading_order(particles: ParticleSet, views: Views, band: int) -> Views:
+    """Batch after batch as the stacks have them, and within a batch by viewing direction, as the caches prefer."""
+    order = file_order(particles, views.particle)
+    batch = np.arange(len(views)) // views.batch_size(pixel_count(image_band(views.magnification, band)))
+    return views.select(order[np.lexsort((order, batch))])
 
 
 def _half_particles(views: Views, half: HalfRecord, request: MapRequest) -> HalfParticles:

@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.fourier.volumes import mixed
 from relion_solvar.solver.halves import channel_masks, filtered, half_snr, joint_coverage
 from relion_solvar.solver.model import Model, Problem
 from relion_solvar.solver.posterior import Observations, Posterior
+from relion_solvar.solver.priors import improve_prior_factor
 from relion_solvar.solver.sweeps import observe, prior_factor_for
 
 
@@ -31,9 +33,35 @@ class Latents:
             parts.append((mean.clone(), covariance.clone(), posterior.mean()[:, 0]))
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
-    def turned(self, axes: Tensor) -> "Latents":
-        """Along the orthonormal columns of `axes` (r, r)."""
-        return replace(self, mean=self.mean @ axes, covariance=axes.T @ self.covariance @ axes)
+
+@dataclass(frozen=True)
+class Joint:
+    """Every particle under the halves' joint volumes, with the latents on their principal axes."""
+
+    components: Tensor  # (r, b, b, b) in the focus, largest first
+    turn: Tensor  # (c, c) takes the halves' channels to these axes
+    observations: list[Observations]  # of the first half's primary views, then of the second's
+    prior_factor: Tensor  # (v, v)
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model, volumes: Tensor) -> "Joint":
+        (problem, model), block = primary(problem, model), slice(1, 1 + model.ranks[0])
+        observations = observed(problem, model, volumes, (0, 1), model.band)
+        factor = prior_factor_for(model.halves[0], observations)
+        for _ in range(2):
+            factor = improve_prior_factor(observations, factor, model.ranks, problem.settings)
+        components, turn = mixed(volumes[block], factor[block, block]), torch.eye(len(factor), device=factor.device)
+        turn[block, block].copy_(principal_axes(components))
+        channels = 1 + model.rank
+        return cls(mixed(components, turn[block, block]), turn[:channels, :channels], observations, factor @ turn)
+
+    def keeping(self, kept: np.ndarray, rank: int) -> tuple[Tensor, Latents]:
+        """The `rank` components in the focus, and their latents, in a model of only those that are `kept` (c - 1,)."""
+        variables = np.ones(len(self.prior_factor), bool)
+        variables[1 : 1 + len(kept)] = kept
+        index = torch.from_numpy(np.flatnonzero(variables)).to(self.turn.device)
+        latents = Latents.of(self.observations, self.prior_factor.index_select(1, index), rank)
+        return self.components.index_select(0, index[1 : 1 + rank] - 1), latents
 
 
 def joint_volumes(problem: Problem, model: Model) -> Tensor:

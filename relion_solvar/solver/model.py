@@ -206,7 +206,7 @@ class Model:
 
     def at_band(self, band: int, most: int) -> "Model":
         """On the smallest grid, up to box `most`, that holds this band."""
-        box = min(next(size for size in _boxes() if size >= 2 * band + 4), most)
+        box = box_for(band, most)
         first, second = (
             replace(h, volumes=resample_map(h.volumes, box), estimate=resample_map(h.estimate, box))
             for h in self.halves
@@ -220,6 +220,10 @@ class Model:
         first, second = (half.transformed(matrix, matrix.T) for half in self.halves)
         ranks = tuple(int(kept[block.start - 1 : block.stop - 1].sum()) for block in blocks(self.ranks))
         return replace(self, halves=(first, second), ranks=ranks)
+
+
+def box_for(band: int, most: int) -> int:
+    return min(next(size for size in _boxes() if size >= 2 * band + 4), most)
 
 
 def _boxes() -> Iterator[int]:

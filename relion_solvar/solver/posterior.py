@@ -38,15 +38,14 @@ class Observations:
     def of(cls, gram: Tensor, group: Tensor, half: HalfModel) -> "Observations":
         """From (n, K, K) Gram matrices. Poses are variables if these have the tangent's columns."""
         channels = half.coefficients.shape[1]
-        index = variable_columns(channels, gram.shape[1], gram.device)
-        rows = gram.index_select(1, index)
-        precision, signal = rows.index_select(2, index), rows[:, :, channels]
+        rows = torch.cat([gram[:, :channels], gram[:, channels + 2 :]], 1)
+        precision, signal = torch.cat([rows[:, :, :channels], rows[:, :, channels + 2 :]], 2), rows[:, :, channels]
         contrast = half.coefficients[:, :1].clamp(min=TUNING.least_contrast)
         expected = half.prior.group_scale.index_select(0, group)[:, None]
         to_anchor = half.anchor.shift - half.poses.shift, composed(-half.poses.turn, half.anchor.turn)
         centre = torch.cat([expected, 0 * half.coefficients[:, 1:], *to_anchor], 1)
         scale = torch.cat([expected, contrast.expand(-1, channels - 1), _pose_scale(half)], 1)
-        centre, scale = centre[:, : len(index)], scale[:, : len(index)]
+        centre, scale = centre[:, : signal.shape[1]], scale[:, : signal.shape[1]]
         residual = signal - (precision * centre[:, None]).sum(2)
         energy = gram[:, channels, channels] - ((signal + residual) * centre).sum(1)
         precision.mul_(scale[:, None]).mul_(scale[:, :, None])

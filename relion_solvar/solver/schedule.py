@@ -1,7 +1,7 @@
 """The solver's steps in order. `advance` takes one, and depends on nothing but the problem and the state."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import starmap
@@ -17,13 +17,13 @@ from relion_solvar.solver.halves import paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
 from relion_solvar.solver.junk.judging import readmitted_if_unrelated, screened
 from relion_solvar.solver.junk.search import searched
-from relion_solvar.solver.model import HalfModel, Model, Problem, Standing
+from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.paper import adam
-from relion_solvar.solver.start import with_more_components
+from relion_solvar.solver.polishing import polished
+from relion_solvar.solver.start import widened, with_more_components
 from relion_solvar.solver.support.marching import has_more_to_gain
 from relion_solvar.solver.support.rank import Support, in_use, support
 from relion_solvar.solver.sweeps import align, measure_noise
-from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
 # Candidates that are tried in turn. With the mean, each fills whole vectors of the kernels.
@@ -82,28 +82,41 @@ def _fisher_steps(problem: Problem, thinned: bool) -> list[tuple[str, int]]:
     steps = [("noise", full), *(("pass", band) for band in approach), ("pass", fine), ("judge", fine), ("judge", fine)]
     steps += [("noise", fine), ("seed", low), *_FIRST_PASSES * [("pass", low)], ("readmit", low)]
     steps += [*_MORE_PASSES * [("pass", low)], ("noise", low)]
-    steps.append(("grow", low))
-    if thinned:
-        steps += [("widen", low), *(("align", band) for band in approach[:2]), ("judge", low)]
-    band, judged, growth = low, False, TUNING.band_growth[settings.refine_poses]
-    while band < full:
-        band = math.ceil(band * growth) if band * growth**1.5 < full else full
-        if band >= fine and not judged:
-            steps, judged = [*steps, ("judge", band), ("grow", band), ("limit", band)], True
+    steps += [("grow", low), *[("widen", low), ("judge", low)] * thinned]
+    band, judged = low, False
+    for wider in _marching(problem, low):
+        if wider >= fine and not judged:
+            steps, judged = [*steps, ("judge", wider), ("grow", wider), ("limit", wider)], True
+        elif thinned and steps[-2][0] == "grow":  # the search is over
+            steps += [("widen", band), ("judge", wider), ("limit", wider)]
         else:
-            steps += [("pass", band), ("limit", band)]
-    # Poses gain from the last shells only in the pass after the volumes have reached them.
-    steps += [("noise", full), ("judge", full), ("prune", full)]
-    if settings.refine_poses:
-        steps += [("search", full)] * settings.search_poses + [("pass", full)]
-    return [*steps, ("judge", full)]
+            steps += [("pass", wider), ("limit", wider)]
+        band = wider
+    # The components reach the last shells one pass after the mean, and are tested there. Many particles make one
+    # further pass enough, which a given rank need not wait for.
+    tested = settings.rank is None or not thinned
+    ending = ["noise", *["widen"] * thinned, *["judge"] * tested, "prune"]
+    if settings.refine_poses:  # they gain from the last shells only in the pass after the volumes have reached them
+        ending += ["judge"] * (not tested) + ["search"] * settings.search_poses + ["pass"] * tested
+    return steps + [(kind, full) for kind in (*ending, "judge")]
+
+
+def _marching(problem: Problem, band: int) -> Iterator[int]:
+    """The bands that follow this one."""
+    growth = TUNING.band_growth[problem.settings.refine_poses]
+    while band < problem.full_band:
+        band = math.ceil(band * growth) if band * growth**1.5 < problem.full_band else problem.full_band
+        yield band
 
 
 def advance(problem: Problem, state: SolverState) -> SolverState:
-    step = state.plan[0]
-    model = state.model if step.band == state.model.band else state.model.at_band(step.band, problem.box)
-    state = replace(state, model=model, plan=state.plan[1:])
-    state = _STEPS[step.kind](problem if step.kind == "widen" else problem.thinned(state.stride), state)
+    step, state = state.plan[0], replace(state, plan=state.plan[1:])
+    if step.kind == "polish":
+        state = _polish(problem, state, step.band)
+    else:
+        if step.band != state.model.band:
+            state = replace(state, model=state.model.at_band(step.band, problem.box))
+        state = _STEPS[step.kind](problem if step.kind == "widen" else problem.thinned(state.stride), state)
     return replace(state, model=state.model.as_the_writer_has_it(), moments=tuple(map(from_writer, state.moments)))
 
 
@@ -166,22 +179,35 @@ def _grow(problem: Problem, state: SolverState) -> SolverState:
         return state
     # What the model lacks counts as noise, and hides weaker components, so the noise is measured again.
     search = (Step("pass", model.band),) * _MORE_PASSES + (Step("noise", model.band), Step("grow", model.band))
+    # A pass costs as the square of the rank, so a long search stays on the sample of views until it is over.
+    kinds = [step.kind for step in state.plan]
+    rest = state.plan[2:] if kinds[0] == "widen" and "widen" in kinds[1:] else state.plan
     grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
-    return replace(state, model=grown, plan=search + state.plan)
+    return replace(state, model=grown, plan=search + rest)
 
 
 def _limit(problem: Problem, state: SolverState) -> SolverState:
-    """Stop marching once further shells would add little."""
+    """Stop marching once further shells would add little. With many views, poses go on alone if only they gain."""
     model = state.model
     if not problem.settings.shortcuts or model.band < problem.shell(TUNING.judging_cycles):
         return state
     earlier = sorted(
         {each.band for each in state.history if bool(each.rank) == bool(model.rank) and each.band < model.band}
     )
-    if len(earlier) < 2 or has_more_to_gain(problem, model, earlier[-2:]):
+    if len(earlier) < 2:
+        return state
+    for_latents, for_poses = has_more_to_gain(problem, model, earlier[-2:])
+    if for_latents or (for_poses and min(views.count for views in problem.halves) < TUNING.search_views):
         return state
     ending = max(index for index, step in enumerate(state.plan) if step.kind == "noise")
-    return replace(state, plan=tuple(replace(step, band=model.band) for step in state.plan[ending:]))
+    plan = [replace(step, band=model.band) for step in state.plan[ending:]]
+    return replace(state, plan=(*plan, *(Step("polish", band) for band in _marching(problem, model.band) if for_poses)))
+
+
+def _polish(problem: Problem, state: SolverState, band: int) -> SolverState:
+    """The last steps of a plan, which end where the mean's detail does."""
+    model, reached = polished(problem, state.model, band)
+    return replace(state, model=model, plan=state.plan if reached else ())
 
 
 def _prune(problem: Problem, state: SolverState) -> SolverState:
@@ -195,27 +221,22 @@ def _prune(problem: Problem, state: SolverState) -> SolverState:
 
 def pruned(state: SolverState, found: Support) -> SolverState:
     """Without the components that are not supported. Those in the focus are added to `dropped`."""
-    model, kept, rank = state.model, found.supported, state.model.ranks[0]
-    kept[rank:] &= kept[:rank].any()  # nuisance components serve only those in the focus
+    model, rank = state.model, state.model.ranks[0]
+    kept = found.kept(rank)
     variance = torch.stack([half.volumes[1:].square().mean((1, 2, 3)) for half in model.halves]).mean(0).cpu().numpy()
     rows = np.stack([variance, found.agreement, found.evidence], 1)[:rank][~kept[:rank]].tolist()
     return replace(state, model=model.keep(kept), dropped=(*starmap(Candidate, rows), *state.dropped))
 
 
 def _widen(problem: Problem, state: SolverState) -> SolverState:
-    """From every stride-th view to all. The others start from the input."""
-
-    def widened(half: HalfModel, views: Views) -> HalfModel:
-        index, poses = views.tensor(views.every(state.stride)), views.input_poses()
-        coefficients = half.coefficients.new_zeros((len(views), half.coefficients.shape[1]))
-        coefficients[:, 0].copy_(half.prior.group_scale.index_select(0, views.group))
-        fresh = replace(
-            half, coefficients=coefficients, poses=poses, anchor=poses, standing=Standing.trusting(coefficients)
-        )
-        return fresh.per_view(lambda new, known: new.index_copy(0, index, known), half)
-
-    first, second = map(widened, state.model.halves, problem.halves)
-    return replace(state, model=replace(state.model, halves=(first, second)), stride=1)
+    """From every stride-th view to all, whose poses catch up under the present volumes. The next pass judges them."""
+    if state.stride == 1:
+        return state
+    model, low = widened(problem, state.model, state.stride), min(problem.shell(TUNING.search_cycles), state.model.band)
+    bands = [max(low // 2, 3), max(3 * low // 4, 3), low, *_marching(problem, low)]
+    for band in (band for band in bands if band < model.band and problem.settings.refine_poses):
+        model = model.with_halves(align(problem, replace(model, band=band), index) for index in (0, 1))
+    return replace(state, model=model, stride=1)
 
 
 _STEPS: dict[str, Callable[[Problem, SolverState], SolverState]] = {
@@ -226,7 +247,7 @@ _STEPS: dict[str, Callable[[Problem, SolverState], SolverState]] = {
     "search": partial(_each_half, searched),
     "epoch": _epoch,
     "settle": _settle,
-    "align": partial(_each_half, align),
+    "align": partial(_each_half, align),  # only stored plans hold it
     "noise": _noise,
     "seed": _seed,
     "grow": _grow,
@@ -234,4 +255,13 @@ _STEPS: dict[str, Callable[[Problem, SolverState], SolverState]] = {
     "prune": _prune,
     "widen": _widen,
 }
-_COST = {"pass": 1.0, "judge": 1.2, "search": 1.0, "screen": 0.5, "epoch": 1.0, "align": 0.4, "prune": 0.4}
+_COST = {
+    "pass": 1.0,
+    "judge": 1.2,
+    "search": 1.0,
+    "screen": 0.5,
+    "epoch": 1.0,
+    "align": 0.4,
+    "prune": 0.4,
+    "polish": 0.3,
+}

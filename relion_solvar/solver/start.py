@@ -97,6 +97,21 @@ def first_model(problem: Problem, means: Tensor) -> Model:
     return Model((first, second), (0,) * len(problem.regions), problem.base_noise, problem.full_band)
 
 
+def widened(problem: Problem, model: Model, stride: int) -> Model:
+    """The model of every `stride`-th view as one of all. The others start from the input."""
+
+    def with_all(half: HalfModel, views: Views) -> HalfModel:
+        index, poses = views.tensor(views.every(stride)), views.input_poses()
+        coefficients = half.coefficients.new_zeros((len(views), half.coefficients.shape[1]))
+        coefficients[:, 0].copy_(half.prior.group_scale.index_select(0, views.group))
+        fresh = replace(
+            half, coefficients=coefficients, poses=poses, anchor=poses, standing=Standing.trusting(coefficients)
+        )
+        return fresh.per_view(lambda new, known: new.index_copy(0, index, known), half)
+
+    return model.with_halves(map(with_all, model.halves, problem.halves))
+
+
 def with_more_components(problem: Problem, model: Model, ranks: tuple[int, ...]) -> Model:
     """Filled up to `ranks` with smooth random components: other ones in each half, so that none starts out shared."""
     device, channels = model.noise.device, 1 + sum(ranks)

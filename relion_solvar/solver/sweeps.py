@@ -31,9 +31,14 @@ def prior_factor_for(half: HalfModel, observations: list[Observations]) -> Tenso
 
 def align(problem: Problem, model: Model, index: int) -> HalfModel:
     """One Gauss-Newton step on each view's pose, contrast and latents, under the half's own model."""
-    half, views, settings = model.halves[index], problem.halves[index], problem.settings
+    half, views = model.halves[index], problem.halves[index]
     weighting = views.weighting(model.noise, model.band)
-    observations = observe(problem, problem.kernel.to_grid(half.volumes), views, half, weighting)
+    return aligned(problem, model, half, observe(problem, problem.kernel.to_grid(half.volumes), views, half, weighting))
+
+
+def aligned(problem: Problem, model: Model, half: HalfModel, observations: list[Observations]) -> HalfModel:
+    """The half at its views' posterior means, under priors for contrast and pose that are first improved."""
+    settings = problem.settings
     prior_factor, channels = prior_factor_for(half, observations), 1 + model.rank
     prior = with_factor(half.prior, improve_prior_factor(observations, prior_factor, model.ranks, settings), channels)
     half = replace(half, prior=prior)

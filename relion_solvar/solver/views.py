@@ -126,10 +126,13 @@ class Views:
         variance = noise.index_select(1, self.tensor(shell.clip(max=noise.shape[1] - 1)))
         return Weighting(self.tensor(pixels.astype(float)), inside * (2 / variance).sqrt())
 
+    def batch_size(self, pixels: int) -> int:
+        return max(self.images.batch_size(pixels) // (self.tilts.most if self.tilts else 1), 1)
+
     def batches(self, poses: Poses, weighting: Weighting) -> Iterator[tuple[slice, ViewBatch]]:
         """One sweep over the views. Yields an empty batch if there are none."""
         pixels, magnification = weighting.pixels.shape[1], self.tensor(self.magnification)
-        size = max(self.images.batch_size(pixels) // (self.tilts.most if self.tilts else 1), 1)
+        size = self.batch_size(pixels)
         parts = [slice(start, start + size) for start in range(0, max(len(self), 1), size)]
         rotation = turned(self.rotation, poses.turn)
         images, owners = zip(*map(self._images_of, parts), strict=True)

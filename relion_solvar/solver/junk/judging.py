@@ -16,12 +16,14 @@ from relion_solvar.solver.posterior import Observations
 from relion_solvar.solver.sweeps import observe
 from relion_solvar.tuning import TUNING
 
+_MIXTURE_SAMPLE = 10_000  # views, which fix the mixture's few numbers well enough
+
 
 def judged(problem: Problem, model: Model, index: int, grid: Grid, observations: list[Observations]) -> HalfModel:
     """Half `index` with a new standing for every view, given their `observations` in the model's band."""
-    half, echo = model.halves[index], own_echo(problem, model, index)
-    measures = measure(problem, model, grid, problem.halves[index], half, observations, echo)
-    kinds = mixture.learn(measures)
+    half, views = model.halves[index], problem.halves[index]
+    measures = measure(problem, model, grid, views, half, observations, own_echo(problem, model, index))
+    kinds = mixture.learn(measures.select(views.tensor(views.every(max(views.count // _MIXTURE_SAMPLE, 1)))))
     odds = kinds.junk_odds(measures)
     odds = torch.where(has_common_molecule(problem, model, index), odds, odds.clamp(max=-10))
     if model.rank:  # before, a state that is unlike the others would pass for clutter

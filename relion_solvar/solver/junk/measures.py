@@ -6,6 +6,7 @@ A sound particle may be faint or strong, but its outline and its detail are so a
 from dataclasses import dataclass
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from relion_solvar.fourier.disc import from_disc
@@ -35,6 +36,9 @@ class Measures:
     @classmethod
     def joined(cls, parts: list["Measures"]) -> "Measures":
         return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def select(self, index: Tensor) -> "Measures":
+        return Measures(*(values.index_select(0, index) for values in vars(self).values()))
 
 
 def outline_band(problem: Problem, band: int) -> int:
@@ -92,7 +96,9 @@ def _clutter(problem: Problem, model: Model, grid: Grid, views: Views, half: Hal
     """(n,) from the residuals that `mix` (n, K) makes. Finer shells would add more noise than evidence."""
     band = min(problem.shell(TUNING.search_cycles), model.band)
     weighting, last = views.weighting(model.noise, band), image_band(views.magnification, band)
-    window = round_window(2 * (last + 3), TUNING.clutter_window * problem.diameter, views.device).square()
+    window = round_window(
+        2 * next_fast_len(last + 3, real=True), TUNING.clutter_window * problem.diameter, views.device
+    ).square()
     unit = 4 * (weighting.gain > 0).sum(1) * window.mean()
     ratios = []
     for part, batch in views.batches(half.poses, weighting):

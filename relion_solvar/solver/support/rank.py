@@ -29,6 +29,10 @@ class Support:
         """(r,) bool."""
         return (self.agreement >= TUNING.least_agreement) & (self.evidence >= TUNING.least_evidence)
 
+    def kept(self, rank: int) -> np.ndarray:
+        """(r,) bool. The first `rank` lie in the focus, and the others serve only those."""
+        return self.supported & self.supported[:rank].any()
+
 
 def support(problem: Problem, model: Model) -> Support:
     return Support(*(to_array(from_writer(test(problem, model))) for test in (agreement, evidence)))
