@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, ImageReader, batch_views, file_order
+from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, ImageReader, batch_views, file_order, put_rows
 from relion_solvar.errors import SolvarError
 
 _TIERS = (16, 4, 1)  # a file also holds the first 1/16 and 1/4 of each image's pixels, for the low-band passes
@@ -37,8 +37,7 @@ class MemoryCache:
         self._data = torch.empty((len(rows), 3, pixels), dtype=torch.float16, device=device)
 
     def put(self, rows: np.ndarray, data: Tensor) -> None:
-        device = self._data.device
-        self._data.index_copy_(0, torch.from_numpy(self._slots[rows]).to(device), data.to(device))
+        put_rows(self._data, self._slots[rows], data)
 
     def leave_gpu(self) -> bool:
         """Move the images to the host. Returns whether they were on a GPU."""

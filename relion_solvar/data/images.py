@@ -75,7 +75,7 @@ class ImageReader:
             for start in range(0, len(slots), step):
                 part = slots[start : start + step]
                 values, usable[part] = self._read_group(index, rows[part])
-                data.index_copy_(0, torch.from_numpy(part).to(self.device), values)
+                put_rows(data, part, values)
         return data, usable
 
     def _read_group(self, index: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
@@ -99,6 +99,14 @@ class ImageReader:
         for batch in batches:
             rows, index = np.unique(batch, return_inverse=True)
             yield self.read(rows)[0], torch.from_numpy(index)
+
+
+def put_rows(data: Tensor, index: np.ndarray, values: Tensor) -> None:
+    """`data[index] = values`. On a CPU, numpy copies whole rows, and torch one number at a time."""
+    if data.is_cuda:
+        data[index] = values.to(data.device)
+    else:
+        data.numpy()[index] = values.cpu().numpy()
 
 
 def file_order(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:

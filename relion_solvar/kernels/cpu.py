@@ -26,7 +26,7 @@ class NumbaKernel(Kernel):
     def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
         used = _used_columns(grid.channels, tangent)
         out = np.empty((len(batch), len(used), len(used)), np.float32)
-        self._run(loops.gram, grid, grid, batch, tangent, _particle_tasks(len(batch)), used, out)
+        self._run(loops.gram, grid, grid, batch, tangent, _particle_tasks(len(batch)), _first_pixel(batch), used, out)
         return torch.from_numpy(out)
 
     def combine(self, grid: Grid, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> Tensor:
@@ -93,6 +93,11 @@ def _used_columns(channels: int, tangent: Tensor | None) -> np.ndarray:
     return np.concatenate([np.arange(channels), padded(channels) + np.arange(2 if tangent is None else 7)])
 
 
+def _first_pixel(batch: Batch) -> int:
+    """That has any gain. A pass over outer shells alone need not visit the others."""
+    return int(batch.gain.numpy().any(0).argmax()) if batch.pixel_count else 0
+
+
 def _particle_tasks(count: int) -> list[tuple[int, int]]:
     threads = torch.get_num_threads()
     tasks = threads * math.ceil(count / (threads * _TASK_PARTICLES))
@@ -104,9 +109,9 @@ def _rings(batch: Batch, oversampling: float) -> list[tuple[int, int]]:
 
     Threads then write into one grid with no locks and no private copies, and in a fixed order.
     """
-    threads, count = torch.get_num_threads(), batch.pixel_count
+    threads, first, count = torch.get_num_threads(), _first_pixel(batch), batch.pixel_count
     if threads == 1:
-        return [(0, count)]
+        return [(first, count)]
     u, v = batch.plane.numpy().transpose(2, 1, 0)
     uu, vv, uv = (u * u).sum(0), (v * v).sum(0), (u * v).sum(0)
     middle, spread = (uu + vv) / 2, np.hypot((uu - vv) / 2, uv)
@@ -114,8 +119,8 @@ def _rings(batch: Batch, oversampling: float) -> list[tuple[int, int]]:
     radius = np.hypot(*batch.pixels.numpy())
     reach = most * np.maximum.accumulate(radius) + 2 * math.sqrt(3) / oversampling  # of pixels up to here
     floor = least * np.minimum.accumulate(radius[::-1])[::-1]  # of pixels from here on
-    step = max(math.ceil(count / (2 * threads)), 1) if count < _MANY_PIXELS else math.ceil(count / (4 * threads))
-    edges = [0, min(step, count)]
+    step = max(math.ceil((count - first) / (threads * (2 if count < _MANY_PIXELS else 4))), 1)
+    edges = [first, min(first + step, count)]
     while edges[-1] < count:
         clear = int(np.searchsorted(floor, reach[edges[-1] - 1]))
         edges.append(min(max(edges[-1] + step, clear), count))

@@ -366,11 +366,13 @@ def _any(mix: ndarray, first: int, last: int) -> bool:
 
 
 @_entry
-def gram(source: Source, batch: Arrays, first: int, last: int, scratch: Arrays, used: ndarray, out: ndarray) -> None:
-    """Write the inner products of the padded columns `used` into `out[first:last]`."""
+def gram(
+    source: Source, batch: Arrays, first: int, last: int, scratch: Arrays, inner: int, used: ndarray, out: ndarray
+) -> None:
+    """Write the inner products of the padded columns `used`, from pixel `inner` on, into `out[first:last]`."""
     floats, stride, pixels = _floats(source), _stride(source), batch[6].shape[1]
     totals = np.zeros((last - first, floats // 2, stride), float32)
-    for start in range(0, pixels, BLOCK):
+    for start in range(inner, pixels, BLOCK):
         count = min(BLOCK, pixels - start)
         for i in range(first, last):
             _fill(source, batch, i, start, count, scratch)

@@ -70,7 +70,7 @@ def consensus_map(kernel: Kernel, half: HalfParticles, grid: MapGrid, progress: 
     sources = _sources(kernel, half, None, grid)
     out = kernel.zeros(2, grid.box, views.device, grid.oversampling)
     is_data, is_weight = torch.eye(2, device=views.device)
-    for part, batch in views.batches(half.poses, sources[0].weighting):
+    for part, batch in views.batches(half.poses, views.weighting(half.noise, grid.band, first_shell=0)):
         contrast = half.contrast[part, None]
         model = half.latents[part].to(views.device) * contrast
         _add_residuals(kernel, out, sources, batch, model, contrast * is_data, contrast**2 * is_weight)
@@ -98,11 +98,11 @@ def residual_maps(
     out = kernel.zeros(count + 1, grid.box, views.device, grid.oversampling)
     coarse = kernel.zeros(count + 1, division.coarse_box(grid.box), views.device, 1)
     is_total = torch.arange(count + 1, device=views.device) == 0  # beside the maps that every view enters
-    for part, batch in views.batches(half.poses, sources[0].weighting):
+    for part, batch in views.batches(half.poses, views.weighting(half.noise, grid.band, first_shell=0)):
         contrast = half.contrast[part, None]
         data = torch.cat([contrast, weights[part] * contrast], 1)
         information = data.abs() * contrast
-        model = _best_fit(kernel, sources[-1], batch, contrast)
+        model = _best_fit(kernel, sources[0], batch, contrast)
         _add_residuals(kernel, out, sources, batch, model, data * ~is_total, information * is_total)
         kernel.back_project(coarse, None, _coarsened(batch), torch.stack([0 * information, information], 1))
         progress(min(part.stop / max(len(views), 1), 1))
@@ -126,20 +126,21 @@ def _coarsened(batch: Batch) -> Batch:
 
 
 def _sources(kernel: Kernel, half: HalfParticles, consensus: Tensor | None, grid: MapGrid) -> list[_Source]:
-    """The first covers the grid's band. The last holds the consensus, if one is given, and then the components.
+    """The first holds the consensus, if one is given, and then the components.
 
-    They are one, unless the components are coarser than the grid.
+    If these are coarser than the grid, a second covers the shells beyond them, with the consensus alone.
     """
 
-    def source(volumes: list[Tensor], box: int, band: int) -> _Source:
+    def source(volumes: list[Tensor], box: int, band: int, first_shell: int = 0) -> _Source:
         resampled = [resample_map(each, box) for each in volumes if len(each)]
         prepared = kernel.to_grid(torch.cat(resampled), grid.oversampling) if resampled else None
-        return _Source(prepared, half.views.weighting(half.noise, band, first_shell=0))
+        return _Source(prepared, half.views.weighting(half.noise, band, first_shell))
 
     means, own_box = [] if consensus is None else [consensus[None]], grid_box(half.components.shape[-1])
     if own_box >= grid.box or not len(half.components):
         return [source([*means, half.components], grid.box, grid.band)]
-    return [source(means, grid.box, grid.band), source([*means, half.components], own_box, half.band)]
+    outer = source(means, grid.box, grid.band, half.band + 1)
+    return [source([*means, half.components], own_box, half.band), outer]
 
 
 def _best_fit(kernel: Kernel, source: _Source, batch: Batch, contrast: Tensor) -> Tensor:
@@ -160,14 +161,11 @@ def _add_residuals(
 ) -> None:
     """Back-project the residual images times `data`, and the transfer function times `weight`: both (n, channels).
 
-    `model` (n, c) holds the coefficients of the last source's channels.
+    `model` (n, c) holds the coefficients of the first source's channels.
     """
-    done = 0
-    for index, source in enumerate(sources):
+    for source in sources:
         channels = 0 if source.grid is None else source.grid.channels
         mix = data.new_zeros((len(data), channels + 2, out.channels))
-        mix[:, done:channels] = -model[:, done:channels, None] * data[:, None]
-        if index == 0:
-            mix[:, channels + IMAGE], mix[:, channels + TRANSFER] = data, weight
+        mix[:, :channels] = -model[:, :channels, None] * data[:, None]
+        mix[:, channels + IMAGE], mix[:, channels + TRANSFER] = data, weight
         kernel.back_project(out, source.grid, source.on(batch), mix)
-        done = channels

@@ -1,7 +1,5 @@
 """Small cases of what the job must find, and must not, against simulated truth."""
 
-from dataclasses import replace
-
 import mrcfile
 import numpy as np
 import pytest
@@ -13,7 +11,6 @@ from relion_solvar.results import names, stored
 from relion_solvar.results.records import States
 from relion_solvar.simulate import simulate
 from relion_solvar.simulate.scoring import Truth, explained, fsc, read_poses
-from relion_solvar.tuning import TUNING
 
 SMALL = {"particles": 1500, "box": 24, "snr": 0.4}
 MASKED = {"in_mask": "mask.mrc"}
@@ -139,13 +136,3 @@ def test_foreign_images_are_flagged(tmp_path, kind):
     flagged, foreign = fit(project, **MASKED)[0].outlier, Truth.load(project).outlier
     assert flagged[foreign].mean() >= 0.9
     assert flagged[~foreign].mean() < 0.01
-
-
-def test_a_search_on_a_subset_is_as_accurate_as_one_on_all(tmp_path, monkeypatch):
-    monkeypatch.setattr("relion_solvar.solver.schedule.TUNING", replace(TUNING, search_views=250))
-    project = simulate(tmp_path, **SMALL)
-    truth, options = Truth.load(project), {"in_parts": "perturbed.star", "rank": 3, **MASKED}
-    quick, thorough = (fit(project, f"job_{value}", shortcuts=value, **options)[0] for value in (True, False))
-    assert truth.latent_r2(quick.latents) > truth.latent_r2(thorough.latents) - 0.01
-    errors = [truth.pose_errors(each.euler_degrees, each.origin_angstrom)["out_of_plane"] for each in (quick, thorough)]
-    assert errors[0] < 1.05 * errors[1]

@@ -49,9 +49,12 @@ def assert_within_plans(gpu, plans):
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    """A project, and its job on the CPU at a working box that is smaller than the input's."""
+    """A project, and its job on the CPU at a working box that is smaller than the input's.
+
+    It has the pretend GPU's kernel, because pose steps amplify the rounding in which two kernels differ.
+    """
     project = simulate(tmp_path_factory.mktemp("small"), particles=800, box=20, snr=1)
-    return project, run(project, "cpu", **USUAL, box=16)
+    return project, run(project, "cpu", **USUAL, box=16, kernel="torch")
 
 
 def test_with_fixed_poses_a_job_gives_the_cpus_result_to_rounding(small):

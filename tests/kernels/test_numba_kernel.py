@@ -3,6 +3,9 @@
 Each count of 4-channel vectors compiles anew, so few counts are used.
 """
 
+import os
+import subprocess
+import sys
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +22,7 @@ CASES = {
     "one channel": Case(channels=1, out_channels=1),
     "tangent": Case(channels=4, tangent=True),
     "two vectors with a tangent": Case(channels=6, out_channels=5, tangent=True),
+    "more vectors than registers": Case(channels=26, out_channels=27, tangent=True),
     "nearest": Case(nearest=True),
     "no grid": Case(channels=0, out_channels=7),
     "sparse weights": Case(channels=0, out_channels=7, views=6, sparse=True),
@@ -48,6 +52,13 @@ def threads(request):
 def test_matches_the_torch_kernel(name, threads):
     errors = differences(NumbaKernel, CASES[name])
     assert all(error < ROUNDING for error in errors.values()), errors
+
+
+def test_a_processor_with_narrow_registers_gives_the_same():
+    case = "test_matches_the_torch_kernel[1-more vectors than registers]"
+    command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::{case}"]
+    result = subprocess.run(command, env=os.environ | {"NUMBA_CPU_NAME": "generic"}, capture_output=True, text=True)
+    assert "1 passed" in result.stdout, result.stdout
 
 
 @pytest.mark.parametrize("oversampling", [1, 2])
