@@ -34,7 +34,7 @@ class Tuning:
     blur_sd: float = 0.5  # of each one's share in an image: far more than envelopes vary
     band_growth: tuple[float, float] = (1.35, 1.22)  # factor per pass with fixed poses, and with poses kept in reach
     least_band_gain: float = 0.2  # exponent of information in the band, below which the rest holds a few per cent
-    search_views: int = 20_000  # of each half in the low-band passes, where more add little
+    search_views: int = 20_000  # of each half in the first map and the search, where more add little
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
     clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use
     clear_measurement: float = 0.5  # share of its latent's variance that images measure, likewise: signal equals noise
@@ -51,6 +51,7 @@ class Tuning:
     probe_snr: float = 0.2  # the same for a weak candidate, which must be free to try other shells
     established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
     least_evidence: float = 4.0  # standard errors, which noise does not reach among a job's candidates
+    shown_evidence: float = 3.0  # standard errors, from which a candidate is taken out before noise is measured
     least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
     neighbouring_views: int = 4  # on each side, that show the mean's error in a direction. Fewer would add noise
     interpolation_share: float = 0.15  # of that error's variance without oversampling. Theory gives 1/17; images add

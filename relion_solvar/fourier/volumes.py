@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 _AXES = (-3, -2, -1)
+_CLEAR_FSC = 0.5  # over three shells, which noise does not reach
+_FEW_VOXELS_SHELL = 5  # but for those up to this one
 
 
 def spectrum(volumes: Tensor) -> Tensor:
@@ -107,6 +109,16 @@ def resolved_shell(curve: Tensor, threshold: float = 0.143) -> int:
     above = [value >= threshold for value in curve.tolist()] + [False, False]
     first = next((s for s in range(1, 6) if s < len(above) and above[s]), None)
     return 0 if first is None else next(s for s in range(first, len(above)) if not (above[s + 1] or above[s + 2]))
+
+
+def resolved_detail(curve: Tensor) -> int:
+    """`resolved_shell` for a volume that may hold nothing coarse: counted from where the curve is clearly highest."""
+    values = curve.tolist()
+    sums = [sum(values[shell : shell + 3]) for shell in range(len(values))]
+    start = max(range(len(sums)), key=lambda shell: sums[shell] * (shell > _FEW_VOXELS_SHELL), default=0)
+    if start <= _FEW_VOXELS_SHELL or sums[start] < 3 * _CLEAR_FSC:
+        return resolved_shell(curve)
+    return start - 1 + resolved_shell(curve[start - 1 :])
 
 
 def crop_spectrum(spectra: Tensor, box: int) -> Tensor:

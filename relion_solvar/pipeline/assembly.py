@@ -8,7 +8,7 @@ from torch import Tensor
 
 from relion_solvar.data.images import density_unit
 from relion_solvar.fourier.resampling import resample_map, resample_mask
-from relion_solvar.fourier.volumes import fsc, resolved_shell
+from relion_solvar.fourier.volumes import fsc, resolved_detail
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
 from relion_solvar.pipeline.consensus import StartingPoint
@@ -72,7 +72,7 @@ def assemble(
         mask=to_array(problem.regions[0]),
         eigenvalues=to_array(components.double().square().mean((1, 2, 3))) * optics.box**3,
         component_fsc=to_array(curves),
-        component_resolution_angstrom=np.array([optics.width_angstrom / max(resolved_shell(c), 1) for c in curves]),
+        component_resolution_angstrom=np.array([optics.width_angstrom / max(resolved_detail(c), 1) for c in curves]),
         agreement=agreement,
         evidence=evidence,
         supported=supported,

@@ -16,7 +16,7 @@ from relion_solvar.data.sharding import images_of, make_views, own_rows
 from relion_solvar.data.streaming import Feeder, out_of_memory
 from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.fourier.resampling import resample_map, resample_mask
-from relion_solvar.fourier.volumes import fsc, resolved_shell
+from relion_solvar.fourier.volumes import fsc, resolved_detail, resolved_shell
 from relion_solvar.io.limits import GIB
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.description import ParticleSet
@@ -59,7 +59,7 @@ class MapRequest:
     def state_band(self) -> int:
         """The last shell in which a state may differ from the consensus, going by how far the components reach."""
         fit, full = self.fit, (self.fit.box - 1) // 2
-        reach = max((resolved_shell(torch.tensor(curve)) for curve in fit.component_fsc), default=0)
+        reach = max((resolved_detail(torch.tensor(curve)) for curve in fit.component_fsc), default=0)
         if reach >= self.halves.band - 2:  # as far as the solver looked
             return full
         return min(max(math.ceil(TUNING.state_band_margin * reach), self.halves.band), full)

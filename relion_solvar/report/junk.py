@@ -9,9 +9,9 @@ from relion_solvar.results.records import Examples, Fit
 from relion_solvar.solver.history import Fault
 
 REASONS = {
-    Fault.EMPTY: "hold little or nothing",
-    Fault.NO_DETAIL: "lack the molecule's detail",
-    Fault.EXTRA_DENSITY: "hold other density",
+    Fault.EMPTY: "with little or nothing in them",
+    Fault.NO_DETAIL: "without the molecule's detail",
+    Fault.EXTRA_DENSITY: "with other density",
 }
 CAPTION = (
     "Above: filtered images, taken evenly from the input. Below: the mean at their poses, on the same grey scale. If "
@@ -25,7 +25,7 @@ def sentence(fit: Fit) -> str:
     text = f"Rejected: {count:,} of {len(fit.used):,} particles ({count / len(fit.used):.1%})"
     if count and fit.fault is not None:
         sizes = {reason: int((fit.fault == fault).sum()) for fault, reason in REASONS.items()}
-        text += ", which are in no state or map; " + ", ".join(f"{n:,} {reason}" for reason, n in sizes.items() if n)
+        text += ", left out of every state and map: " + ", ".join(f"{n:,} {reason}" for reason, n in sizes.items() if n)
     return f"{text}. Unreadable images, left out: {unread:,}." if unread else f"{text}."
 
 
@@ -37,7 +37,7 @@ def strips(fit: Fit) -> list[tuple[str, np.ndarray]]:
 
     def heading(examples: Examples) -> str:
         count = int(((fit.fault == examples.fault) & fit.used).sum())
-        return f"{count:,} rejected that {REASONS[Fault(examples.fault)]}" if examples.fault else f"{count:,} kept"
+        return f"{count:,} rejected {REASONS[Fault(examples.fault)]}" if examples.fault else f"{count:,} kept"
 
     def picture(examples: Examples) -> np.ndarray:
         tiles = np.stack([examples.images, examples.expected]).astype(float)[:, :, ::-1] / (2.5 * reach) + 0.4

@@ -11,7 +11,7 @@ def resolution(angstrom: float) -> str:
 
 def population(share: float, error: float) -> str:
     """With a second decimal where the error needs it."""
-    decimals = 2 if 0 < error < 0.001 else 1
+    decimals = 2 if 0 < error < 0.0005 else 1
     return f"{share:.{decimals}%} ± {error:.{decimals}%}"
 
 

@@ -106,7 +106,8 @@ def next_steps(summary: Summary) -> list[NextCommand]:
         steps.append(NextCommand("Make a movie of the change", follow_up(summary, "trajectory", "trajectory", path)))
         finer = f"--states {min(2 * count, 999)}"
         steps.append(NextCommand("Make half-maps of more states", follow_up(summary, "reconstruct", "finer", finer)))
-    steps.append(NextCommand("Leave out the outliers", follow_up(summary, "select", "clean", "--outliers drop")))
+    if fit.outlier.any():
+        steps.append(NextCommand("Leave out the outliers", follow_up(summary, "select", "clean", "--outliers drop")))
     return steps
 
 
@@ -152,12 +153,14 @@ def _variability(fit: Fit) -> list[str]:
             _sensitivity(fit),
         ]
     found = "1 component appears" if len(real) == 1 else f"{len(real)} components appear"
-    first = real[0]
+    first, bands = real[0], [each.band for each in fit.history]
+    limit = fit.box * fit.pixel_size_angstrom / bands[-1] if bands else 0
+    at_limit = ", the finest detail that was fitted" * bool(fit.component_resolution_angstrom[first] < 1.001 * limit)
     return [
         f"There is real variability: {found} in both half-sets, which were fitted independently.",
         f"The strongest, component {first + 1}, holds {fit.eigenvalues[first] / fit.eigenvalues.sum():.0%} of the "
         f"variance in the model. Its halves correlate at {fit.agreement[first]:.2f} and agree to "
-        f"{resolution(fit.component_resolution_angstrom[first])}.",
+        f"{resolution(fit.component_resolution_angstrom[first])}{at_limit}.",
     ]
 
 

@@ -57,6 +57,21 @@ def improve_prior_factor(
     return factor * widening
 
 
+def with_shown_latents(observations: Sequence[Observations], factor: Tensor, channels: int) -> Tensor:
+    """The `factor` (v, v), with each latent's variance cut to what these views show, or to 0 if that is chance."""
+    sums = factor.new_zeros((2, channels - 1))
+    for chunk in observations:
+        posterior = Posterior.of(chunk, factor)
+        measured = 1 - posterior.unit_covariance.diagonal(dim1=1, dim2=2)[:, 1:channels]
+        sums += chunk.weight @ torch.stack([posterior.unit_mean[:, 1:channels] ** 2 - measured, measured**2])
+    excess, information = sum_over_processes(sums).unbind()
+    variance = 1 + excess / information.clamp(min=1e-20)  # after one step of Fisher scoring
+    shown = variance * (information / 2).sqrt() > TUNING.shown_evidence
+    scale = factor.new_ones(len(factor))
+    scale[1:channels] = (variance.clamp(0, 1) * shown).sqrt()
+    return factor * scale
+
+
 def contrast_terms(posterior: Posterior) -> Tensor:
     """(n, 3) slope and curvature of each view's log-likelihood in its relative expected contrast, and 1, weighted."""
     signal, precision = posterior.observations.signal[:, 0], posterior.observations.precision[:, 0]

@@ -9,7 +9,7 @@ from relion_solvar.kernels.gridding import Grid
 from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.noise import NoiseMeter, noise_sample
 from relion_solvar.solver.posterior import Observations, Posterior, factor_of, residual_mix, stepped, with_factor
-from relion_solvar.solver.priors import improve_prior_factor
+from relion_solvar.solver.priors import improve_prior_factor, with_shown_latents
 from relion_solvar.solver.views import Views, Weighting, image_band
 
 _DRAWS = 4096
@@ -50,7 +50,8 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
     """(groups, shells) noise, measured again within the model's band.
 
     Residuals are taken from a draw of the posterior under the other half's components. The posterior's
-    mean, or the half's own components, would fit part of the noise as well.
+    mean, or the half's own components, would fit part of the noise as well. So would a candidate that is kept larger
+    than the images bear out, and among many particles the noise that it hid would pass for evidence of it.
     """
     kernel, device = problem.kernel, model.noise.device
     meter = NoiseMeter(
@@ -60,12 +61,12 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
         chosen = noise_sample(whole)
         views, half = whole.select(chosen), model.crossed(index).select(whole.tensor(chosen))
         grid, channels = kernel.to_grid(half.volumes), 1 + model.rank
-        for part, batch in views.batches(half.poses, views.weighting(model.noise, model.band)):
-            rows = half.part(part)
-            tangent = rows.tangent if problem.settings.refine_poses else None
-            observations = Observations.of(kernel.gram(grid, batch, tangent), batch.view_group, rows)
-            prior_factor = prior_factor_for(half, [observations])
-            draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)
+        weighting = views.weighting(model.noise, model.band)
+        chunks = observe(problem, grid, views, half, weighting)
+        prior_factor = with_shown_latents(chunks, prior_factor_for(half, chunks), channels)
+        draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)
+        for observations, (part, batch) in zip(chunks, views.batches(half.poses, weighting), strict=True):
+            tangent = half.part(part).tangent if problem.settings.refine_poses else None
             normal = draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
             mix = residual_mix(Posterior.of(observations, prior_factor).drawn(normal), channels)
             meter.add(kernel.combine(grid, batch, mix, tangent), batch.images, batch.per_image(observations.weight))

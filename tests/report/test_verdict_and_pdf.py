@@ -72,6 +72,7 @@ def test_unsupported_components_are_called_noise():
     none = make_summary(*make_results(supported=np.zeros(3, bool)))
     assert verdict(none)[0].startswith("No variability was found") and "divide noise" in " ".join(verdict(none))
     assert [step.purpose for step in next_steps(none)] == ["Leave out the outliers"]
+    assert not next_steps(replace(none, fit=replace(none.fit, outlier=np.zeros_like(none.fit.outlier))))
 
 
 def test_a_latent_that_follows_defocus_is_named():

@@ -137,7 +137,8 @@ def convergence_pages(summary: Summary) -> Iterator[Figure]:
     fit = summary.fit
     figure = new_page(
         "Did the solver converge?",
-        "The band widens from pass to pass while the halves agree. The likelihood should level off by the last passes.",
+        "The band widens while finer detail tells more. The likelihood rises with the band and the rank, and should "
+        "level off over passes in which both stay the same.",
     )
     width = fit.box * fit.pixel_size_angstrom
     rank = [each.rank for each in fit.history]
