@@ -34,6 +34,7 @@ class Tuning:
     blur_sd: float = 0.5  # of each one's share in an image: far more than envelopes vary
     band_growth: tuple[float, float] = (1.35, 1.22)  # factor per pass with fixed poses, and with poses kept in reach
     least_band_gain: float = 0.2  # exponent of information in the band, below which the rest holds a few per cent
+    least_band_range: float = 1.3  # ratio of the bands between which that is measured: one step with fixed poses
     search_views: int = 20_000  # of each half in the first map and the search, where more add little
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
     clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use

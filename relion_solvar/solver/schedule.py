@@ -21,7 +21,7 @@ from relion_solvar.solver.model import HalfModel, Model, Problem
 from relion_solvar.solver.paper import adam
 from relion_solvar.solver.polishing import polished
 from relion_solvar.solver.start import widened, with_more_components
-from relion_solvar.solver.support.marching import has_more_to_gain
+from relion_solvar.solver.support.marching import earlier_bands, has_more_to_gain
 from relion_solvar.solver.support.rank import Support, in_use, support
 from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.tuning import TUNING
@@ -191,12 +191,10 @@ def _limit(problem: Problem, state: SolverState) -> SolverState:
     model = state.model
     if not problem.settings.shortcuts or model.band < problem.shell(TUNING.judging_cycles):
         return state
-    earlier = sorted(
-        {each.band for each in state.history if bool(each.rank) == bool(model.rank) and each.band < model.band}
-    )
-    if len(earlier) < 2:
+    earlier = earlier_bands([each.band for each in state.history if bool(each.rank) == bool(model.rank)], model.band)
+    if earlier is None:
         return state
-    for_latents, for_poses = has_more_to_gain(problem, model, earlier[-2:])
+    for_latents, for_poses = has_more_to_gain(problem, model, earlier)
     if for_latents or (for_poses and min(views.count for views in problem.halves) < TUNING.search_views):
         return state
     ending = max(index for index, step in enumerate(state.plan) if step.kind == "noise")

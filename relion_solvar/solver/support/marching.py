@@ -11,17 +11,30 @@ from relion_solvar.solver.model import Model, Problem
 from relion_solvar.tuning import TUNING
 
 
-def has_more_to_gain(problem: Problem, model: Model, earlier: list[int]) -> tuple[bool, bool]:
-    """For the latents and for the poses, given the two `earlier` bands.
+def earlier_bands(fitted: list[int], band: int) -> tuple[int, int, int] | None:
+    """Among the bands `fitted` so far: the last before `band`, and one well within each of those two, if there is.
+
+    A molecule's spectrum has dips, which a narrower range of shells would take for its end.
+    """
+    last = max((each for each in fitted if each < band), default=0)
+    inner, innermost = (
+        max((each for each in fitted if each * TUNING.least_band_range <= outer), default=0) for outer in (band, last)
+    )
+    return (last, inner, innermost) if innermost else None
+
+
+def has_more_to_gain(problem: Problem, model: Model, earlier: tuple[int, int, int]) -> tuple[bool, bool]:
+    """For the latents and for the poses, given the `earlier_bands`.
 
     The mean has reached the model's band, and the components the one before. It counts for the latents too: a change
     that is yet to be found is made of the same stuff.
     """
+    last, inner, innermost = earlier
     first, second = (half.estimate * channel_masks(problem, model) for half in model.halves)
     coverage = joint_coverage(problem, model)
     power = from_writer(shell_sums(product(spectrum(first), spectrum(second)) * coverage)).cpu()
-    latents = max([_gain(power[0], earlier[1], model.band)] + [_gain(power[1:].sum(0), *earlier)] * bool(model.rank))
-    poses = _gain(power[0] * torch.arange(power.shape[1]) ** 2, earlier[1], model.band)  # the mean's gradient
+    latents = max([_gain(power[0], inner, model.band)] + [_gain(power[1:].sum(0), innermost, last)] * bool(model.rank))
+    poses = _gain(power[0] * torch.arange(power.shape[1]) ** 2, inner, model.band)  # the mean's gradient
     return latents > TUNING.least_band_gain, problem.settings.refine_poses and poses > TUNING.least_band_gain
 
 
