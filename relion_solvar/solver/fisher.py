@@ -18,21 +18,30 @@ from relion_solvar.solver.objectives import SCORES
 from relion_solvar.solver.posterior import Posterior, reweighted, stepped, with_factor, with_unit_latents
 from relion_solvar.solver.priors import contrast_terms, improve_group_scale, improve_prior_factor
 from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.solver.views import Views, Weighting
 from relion_solvar.tuning import TUNING
 
 
 def fisher_pass(
-    problem: Problem, model: Model, index: int, prior_steps: int = 1, judging: bool = False, known_band: int = 0
+    problem: Problem,
+    model: Model,
+    index: int,
+    prior_steps: int = 1,
+    judging: bool = False,
+    known_band: int = 0,
+    lean: bool = False,
 ) -> tuple[HalfModel, Tensor]:
     """Half `index` with a new `estimate`, and the summed log-likelihood gain of its views over the prior mean.
 
     With `judging`, the views are first weighted anew by how likely they are to be sound. Components grow no
     further than `known_band`, if it is given: where the mean is new, all its signal is residual, and they would
-    take it.
+    take it. With `lean`, they are not even sliced there.
     """
     kernel, settings = problem.kernel, problem.settings
     half, views, channels = model.halves[index], problem.halves[index], 1 + model.rank
-    weighting = views.weighting(model.noise, model.band)
+    known_band = min(known_band or model.band, model.band)
+    last_shell = known_band if lean and model.rank else model.band
+    weighting = views.weighting(model.noise, last_shell)
     grid = kernel.to_grid(half.volumes)
     observations = observe(problem, grid, views, half, weighting)
     if judging:
@@ -61,6 +70,12 @@ def fisher_pass(
         torch.cat([each.log_likelihood_gain * each.observations.weight for each in posteriors]).sum()
     )
     del grid, observations, posteriors
+    descent = kernel.from_grid(gradient)
+    del gradient
+    if last_shell < model.band:
+        descent[0].add_(
+            _descent_of_mean(problem, half, views, views.weighting(model.noise, model.band, last_shell + 1))
+        )
 
     curvature, variance = (sum_over_processes(moments) / views.count).unbind()
     if model.searching:
@@ -71,9 +86,9 @@ def fisher_pass(
         )
     inverse = _inverse(curvature)
     coverage = problem.coverage_at(index, model.noise, model.box)
-    bands = torch.full((channels, 1, 1, 1), min(known_band or model.band, model.band), device=views.device)
+    bands = torch.full((channels, 1, 1, 1), known_band, device=views.device)
     bands[0].fill_(model.band)
-    step = preconditioned(mixed(sum_over_processes(kernel.from_grid(gradient)), inverse), coverage, bands)
+    step = preconditioned(mixed(sum_over_processes(descent), inverse), coverage, bands)
     scale = improve_group_scale(half.prior.group_scale, torch.cat(terms), views.group)
     half = replace(
         half,
@@ -84,6 +99,16 @@ def fisher_pass(
     half = with_unit_latents(half, prior_factor)
     trusted = sum_over_processes(half.standing.weight.sum()).clamp(min=1)
     return recentred(half, views, sum_over_processes(torch.stack(drifts).sum(0)) / trusted), gain
+
+
+def _descent_of_mean(problem: Problem, half: HalfModel, views: Views, weighting: Weighting) -> Tensor:
+    """(b, b, b) from pixels in which the components are empty."""
+    kernel, contrast = problem.kernel, half.coefficients[:, :1]
+    grid, gradient = kernel.to_grid(half.volumes[:1]), kernel.zeros(1, half.volumes.shape[-1], views.device)
+    mix = torch.cat([-(contrast**2), contrast, 0 * contrast], 1) * half.standing.weight[:, None]
+    for part, batch in views.batches(half.poses, weighting):
+        kernel.back_project(gradient, grid, batch, mix[part, :, None])
+    return kernel.from_grid(gradient)[0]
 
 
 def preconditioned(gradient: Tensor, coverage: Tensor, band: int | Tensor) -> Tensor:

@@ -123,12 +123,17 @@ def advance(problem: Problem, state: SolverState) -> SolverState:
 def _pass(problem: Problem, state: SolverState, judging: bool = False) -> SolverState:
     prior_steps = 3 if not state.history or state.history[-1].rank < state.model.rank else 1
     known_band = state.history[-1].band if state.history else 0
-    half_pass = partial(
-        fisher_pass, problem, state.model, prior_steps=prior_steps, judging=judging, known_band=known_band
+    (first, gain), (second, more) = (
+        fisher_pass(problem, state.model, index, prior_steps, judging, known_band, _is_large(problem))
+        for index in (0, 1)
     )
-    (first, gain), (second, more) = half_pass(0), half_pass(1)
     model = paired(problem, regularised(problem, paired(problem, state.model.with_halves((first, second)))))
     return _recorded(problem, state, model, gain + more)
+
+
+def _is_large(problem: Problem) -> bool:
+    """Whether it takes the shortcuts that pay only where images, and not volumes, take the time."""
+    return problem.settings.shortcuts and min(views.count for views in problem.halves) >= TUNING.search_views
 
 
 def _each_half(step: Callable[[Problem, Model, int], HalfModel], problem: Problem, state: SolverState) -> SolverState:
@@ -195,7 +200,7 @@ def _limit(problem: Problem, state: SolverState) -> SolverState:
     if earlier is None:
         return state
     for_latents, for_poses = has_more_to_gain(problem, model, earlier)
-    if for_latents or (for_poses and min(views.count for views in problem.halves) < TUNING.search_views):
+    if for_latents or (for_poses and not _is_large(problem)):
         return state
     ending = max(index for index, step in enumerate(state.plan) if step.kind == "noise")
     plan = [replace(step, band=model.band) for step in state.plan[ending:]]

@@ -14,7 +14,7 @@ from relion_solvar.solver import schedule
 from relion_solvar.tuning import TUNING
 
 PERTURBED = {"in_parts": "perturbed.star", "in_mask": "mask.mrc"}
-EARLY_STOP = {"search_cycles": 3.0, "judging_cycles": 3.0}  # which leaves shells to polish in a small box
+EARLY_STOP = {"search_cycles": 2.5, "judging_cycles": 2.5}  # which leaves shells to polish in a small box
 
 
 @pytest.fixture
