@@ -9,7 +9,7 @@ from relion_solvar.results.records import Examples, Fit
 from relion_solvar.solver.history import Fault
 
 REASONS = {
-    Fault.EMPTY: "with little or nothing in them",
+    Fault.EMPTY: "without the molecule's outline",
     Fault.NO_DETAIL: "without the molecule's detail",
     Fault.EXTRA_DENSITY: "with other density",
 }

@@ -47,6 +47,7 @@ for (const { heading, picture } of report.rejected.strips) {
   byId("rejected").append(element("h3", {}, heading), element("div", { className: "scrolling" }, strip));
 }
 byId("rejected").append(element("p", { className: "note" }, report.rejected.caption));
+byId("next").hidden = !report.steps.length;
 for (const step of report.steps) {
   byId("steps").append(element("p", {}, `${step.purpose}:`), element("pre", {}, step.command));
 }

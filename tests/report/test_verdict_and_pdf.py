@@ -110,6 +110,13 @@ def test_a_failure_leaves_no_pdf(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_poses_that_the_search_moved_far_leave_the_others_readable():
+    relocated = np.arange(600) % 10 == 5
+    changes = np.where(relocated, 170, np.linspace(0, 4, 600))
+    (page,) = pdf_particles.pose_pages(make_summary(*make_results(relocated=relocated, angle_change_degrees=changes)))
+    assert 4 < page.axes[0].get_xlim()[1] < 10
+
+
 def test_states_that_coincide_on_a_plot_keep_their_numbers_apart():
     fit, states = make_results()
     summary = make_summary(fit, replace(states, centres=np.zeros_like(states.centres)))

@@ -101,7 +101,8 @@ def pose_pages(summary: Summary) -> Iterator[Figure]:
     fit = summary.fit
     figure = new_page(
         "What changed for each particle?",
-        "Rejected particles are red. Values beyond a plot's range are counted in its outermost bins.",
+        "Rejected particles are red. Values beyond a plot's range are counted in its outermost bins, as are most "
+        "poses that the search placed anew.",
     )
     quantities = [
         ("Change of angle", "Degrees from the input", fit.angle_change_degrees, poses_changed(fit)),
@@ -110,6 +111,7 @@ def pose_pages(summary: Summary) -> Iterator[Figure]:
         ("Outlier score", "Log odds of being junk", fit.outlier_score, True),
     ]
     flagged = fit.outlier[fit.used]
+    usual = slice(None) if fit.relocated is None or fit.relocated[fit.used].mean() > 0.5 else ~fit.relocated[fit.used]
     for axes, (title, label, column, varies) in zip(panels(figure, 2, 2), quantities, strict=True):
         axes.set_title(title)
         if not varies:
@@ -117,7 +119,7 @@ def pose_pages(summary: Summary) -> Iterator[Figure]:
             axes.set(xticks=[], yticks=[])
             continue
         values = column[fit.used].astype(float)
-        low, middle, high = np.percentile(values, [1, 50, 99])
+        low, middle, high = np.percentile(values[usual], [1, 50, 99])
         values = values.clip(middle - 2 * (middle - low), middle + 2 * (high - middle))
         axes.hist([values[~flagged], values[flagged]], BINS, stacked=True, histtype="stepfilled", color=[BLUE, RED])
         axes.set(xlabel=label, ylabel="Particles")

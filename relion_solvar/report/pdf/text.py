@@ -53,14 +53,14 @@ def _paragraphs(summary: Summary) -> Iterator[_Paragraph]:
     )
     if len(summary.sizes) > 1:
         yield from _table(state_table(summary.states, summary.sizes), "states")
+    if fit.rank:
+        yield from _table(component_table(fit), "components")
     yield _Paragraph("Next", 12, 1.2, bold)
     play = "to play the components and " if fit.rank else ""
     yield _Paragraph(f"Open report.html in a browser {play}to select particles with a lasso.")
     for step in next_steps(summary):
         yield _Paragraph(f"{step.purpose}:", space_before=0.4)
         yield _Paragraph(step.command, 8, 0.1, typed)
-    if fit.rank:
-        yield from _table(component_table(fit), "components")
 
 
 def _table(rows: list[list[str]], subject: str) -> Iterator[_Paragraph]:
