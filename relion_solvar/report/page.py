@@ -83,6 +83,7 @@ def _points(summary: Summary) -> dict[str, Any]:
     micrographs = summary.micrograph_names
     tilt = np.degrees(np.arccos(np.cos(np.radians(fit.euler_degrees[rows, 1]))))
     state_names = [f"State {number + 1}" for number in range(len(summary.sizes))]
+    state = np.where(fit.outlier, len(state_names), summary.states.labels)[rows]
     return {
         "total": len(used),
         "images": [str(name) for name in summary.image_names[rows]],
@@ -92,7 +93,7 @@ def _points(summary: Summary) -> dict[str, Any]:
             for name, axis in axes.items()
         ],
         "colourings": [
-            {"label": "State", "names": state_names, "values": _pack(summary.states.labels[rows])},
+            {"label": "State", "names": state_names, "values": _pack(state), "rest": bool(fit.outlier[rows].any())},
             {"label": "Outlier", "names": ["Kept", "Rejected"], "values": _pack(fit.outlier[rows])},
             {
                 "label": "Optics group",

@@ -1,6 +1,7 @@
 // The scatter plot of the particles, and its lasso.
 
 const RAMP = ["#440154", "#46327e", "#365c8d", "#277f8e", "#1fa187", "#4ac16d", "#a0da39", "#e8d419"];
+const REJECTED = "#59626c";
 const points = report.points;
 const shown = points.images.length;
 const withValues = (column) => ({ ...column, values: unpack(column.values) });
@@ -30,8 +31,12 @@ function selectedRows() {
 }
 
 // Each row's class, and the classes' names and colours. Numbers are cut into equally filled ranges.
-function classify({ names, values }) {
-  if (names) return { classes: values, names, colours: names.map((_, index) => paletteColour(index)) };
+// With `rest`, the class after the named ones holds the rejected particles.
+function classify({ names, values, rest }) {
+  if (names) {
+    const colours = [...names.map((_, index) => paletteColour(index)), REJECTED];
+    return { classes: values, names: rest ? [...names, "Rejected"] : names, colours };
+  }
   const sorted = values.slice().sort();
   const starts = [...new Set(RAMP.map((_, index) => sorted[Math.floor((index * shown) / RAMP.length)]))];
   const edges = [...starts, sorted[shown - 1]].map((edge) => Number(edge.toPrecision(3)));

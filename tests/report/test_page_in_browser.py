@@ -104,6 +104,7 @@ def test_a_lasso_outlives_a_new_colouring_but_not_new_axes(driver, show):
     assert not find(driver, "save").is_enabled()
     draw_lasso(driver)
     count = find(driver, "selected").text
+    assert find(driver, "legend").text.split()[-3:] == ["State", "4", "Rejected"]
     colouring = Select(find(driver, "colouring"))
     for index in range(len(colouring.options)):
         colouring.select_by_index(index)
