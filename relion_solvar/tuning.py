@@ -52,7 +52,7 @@ class Tuning:
     probe_snr: float = 0.2  # the same for a weak candidate, which must be free to try other shells
     established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
     least_evidence: float = 4.0  # standard errors, which noise does not reach among a job's candidates
-    shown_evidence: float = 3.0  # standard errors, from which a candidate is taken out before noise is measured
+    shown_evidence: float = 3.0  # standard errors, from which a candidate is no noise until its final test
     least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
     neighbouring_views: int = 4  # on each side, that show the mean's error in a direction. Fewer would add noise
     interpolation_share: float = 0.15  # of that error's variance without oversampling. Theory gives 1/17; images add

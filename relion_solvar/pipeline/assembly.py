@@ -37,8 +37,9 @@ def assemble(
     )
     found = support(problem, state.model) if rank else Support(np.zeros(0), np.zeros(0))
     kept = np.ones(state.model.rank, bool)
-    if problem.settings.rank is None and rank:  # the last passes can leave one redundant
-        kept, state = found.kept(rank), pruned(state, found)
+    if problem.settings.rank is None and rank:
+        kept = found.kept(rank, final=True)
+        state = pruned(state, found, kept)
     model, rank = state.model, state.model.ranks[0]
     components, latents = joint.keeping(kept, rank)
     rows = _rows(problem, model, latents, len(particles))

@@ -214,18 +214,18 @@ def _polish(problem: Problem, state: SolverState, band: int) -> SolverState:
 
 
 def _prune(problem: Problem, state: SolverState) -> SolverState:
-    """End the search: keep the supported components, or the given number."""
+    """End the search: keep the components that may be supported, or the given number."""
     model, wanted = replace(state.model, searching=False), problem.settings.rank
     if wanted is not None or model.rank == 0:
         index = np.arange(model.rank)
         return replace(state, model=model.keep((index < (wanted or 0)) | (index >= model.ranks[0])))
-    return pruned(replace(state, model=model), support(problem, model))
+    found = support(problem, model)
+    return pruned(replace(state, model=model), found, found.kept(model.ranks[0], final=False))
 
 
-def pruned(state: SolverState, found: Support) -> SolverState:
-    """Without the components that are not supported. Those in the focus are added to `dropped`."""
+def pruned(state: SolverState, found: Support, kept: np.ndarray) -> SolverState:
+    """With only the components that are `kept` (r,). Others in the focus are added to `dropped`."""
     model, rank = state.model, state.model.ranks[0]
-    kept = found.kept(rank)
     variance = torch.stack([half.volumes[1:].square().mean((1, 2, 3)) for half in model.halves]).mean(0).cpu().numpy()
     rows = np.stack([variance, found.agreement, found.evidence], 1)[:rank][~kept[:rank]].tolist()
     return replace(state, model=model.keep(kept), dropped=(*starmap(Candidate, rows), *state.dropped))

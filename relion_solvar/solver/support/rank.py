@@ -27,11 +27,18 @@ class Support:
     @property
     def supported(self) -> np.ndarray:
         """(r,) bool."""
-        return (self.agreement >= TUNING.least_agreement) & (self.evidence >= TUNING.least_evidence)
+        return self._reaching(TUNING.least_evidence)
 
-    def kept(self, rank: int) -> np.ndarray:
-        """(r,) bool. The first `rank` lie in the focus, and the others serve only those."""
-        return self.supported & self.supported[:rank].any()
+    def kept(self, rank: int, final: bool) -> np.ndarray:
+        """(r,) bool. The first `rank` lie in the focus, and the others serve only those.
+
+        A weak component gains once the idle candidates are gone, so one that is close stays for the `final` test.
+        """
+        passed = self.supported if final else self._reaching(TUNING.shown_evidence)
+        return passed & passed[:rank].any()
+
+    def _reaching(self, evidence: float) -> np.ndarray:
+        return (self.agreement >= TUNING.least_agreement) & (self.evidence >= evidence)
 
 
 def support(problem: Problem, model: Model) -> Support:
