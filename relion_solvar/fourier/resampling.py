@@ -45,6 +45,8 @@ def resample_map(volumes: Tensor, box: int, zoom: float = 1.0) -> Tensor:
     if zoom == 1:
         if box == old:
             return volumes
+        if box % 2 == old % 2 == 0:  # the moves to the corner and back flip the same signs, and cancel
+            return from_spectrum(crop_spectrum(spectrum(volumes), box))
         centred = spectrum(torch.fft.ifftshift(volumes, dim=_AXES))
         return torch.fft.fftshift(from_spectrum(crop_spectrum(centred, box)), dim=_AXES)
     distance, inside = _distances(volumes, box, zoom)

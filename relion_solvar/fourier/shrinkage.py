@@ -19,10 +19,11 @@ def shrink(spectra: Tensor, snr: Tensor, activity: Tensor) -> Tensor:
     """(c, b, b, b) filtered volumes. `snr` is per Fourier voxel at activity 1; `activity` is per real voxel."""
     place = (activity.clamp(_LEVELS[0], _LEVELS[-1]) / _LEVELS[0]).log_()
     place *= (len(_LEVELS) - 1) / math.log(_LEVELS[-1] / _LEVELS[0])
-    result = torch.zeros_like(activity)
-    for index, level in enumerate(_LEVELS):
-        weight = (place - index).abs_().neg_().add_(1).clamp_(min=0)
-        result = torch.addcmul(result, weight, from_spectrum(spectra * (snr / (snr + 1 / level))))
+    result = from_spectrum(spectra * (snr / (snr + 1 / _LEVELS[0])))
+    for level in _LEVELS[1:]:
+        # `place` is counted from the level before, so a voxel takes all of each level that it has passed.
+        result.lerp_(from_spectrum(spectra * (snr / (snr + 1 / level))), place.clamp(0, 1))
+        place -= 1
     return result
 
 
@@ -42,9 +43,13 @@ def component_activity(components: Tensor, strength: Tensor, mask: Tensor) -> Te
 
 def shared_power(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """(c, b // 2 + 1) signal and noise power per Fourier voxel of either, were the whole box like the mask's inside."""
-    a, b = spectrum(first * mask), spectrum(second * mask)
-    share = mask.square().mean((-3, -2, -1))[..., None].clamp(min=1e-12)
-    return shell_means(product(a, b)) / share, shell_means(product(a - b, a - b)) / (2 * share)
+    return masked_power(spectrum(first * mask), spectrum(second * mask), mask)
+
+
+def masked_power(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """`shared_power`, from the spectra of the masked volumes."""
+    share, difference = mask.square().mean((-3, -2, -1))[..., None].clamp(min=1e-12), first - second
+    return shell_means(product(first, second)) / share, shell_means(product(difference, difference)) / (2 * share)
 
 
 def smoothed(curves: Tensor, band: int) -> Tensor:

@@ -99,7 +99,11 @@ def product(first: Tensor, second: Tensor) -> Tensor:
 
 def fsc(first: Tensor, second: Tensor) -> Tensor:
     """(..., b // 2 + 1) shell correlation of two volumes. 0 where either has no power."""
-    a, b = spectrum(first), spectrum(second)
+    return spectral_fsc(spectrum(first), spectrum(second))
+
+
+def spectral_fsc(a: Tensor, b: Tensor) -> Tensor:
+    """`fsc`, from the volumes' spectra."""
     scale = shell_sums(product(a, a)).sqrt() * shell_sums(product(b, b)).sqrt()
     return shell_sums(product(a, b)) / scale.clamp(min=1e-30)
 

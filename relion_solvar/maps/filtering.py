@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.shrinkage import shared_power, shrink, smoothed
-from relion_solvar.fourier.volumes import blur, from_shells, from_spectrum, spectrum
+from relion_solvar.fourier.shrinkage import masked_power, shrink, smoothed
+from relion_solvar.fourier.volumes import blur, from_shells, from_spectrum, spectral_fsc, spectrum
 from relion_solvar.tuning import TUNING
 
 _LEAST_SHELL = 8
@@ -12,25 +12,35 @@ _LEAST_SNR = 1e-3
 _LEAST_ACTIVITY = 0.03
 
 
-def filtered_sum(first: Tensor, second: Tensor, mask: Tensor) -> Tensor:
+def filtered_sum(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """(L, L, L) average under a Wiener filter that follows the local strength of the density inside the mask.
 
     What lies outside the mask is kept, under a filter of its own. The molecule's density is positive.
+    The masked FSC (L // 2 + 1,) comes second, as it needs the same transforms.
     """
-    box, curve = len(mask), _snr(first, second, mask)
-    last_shell = max(int((curve[: box // 2] > TUNING.resolved_snr).nonzero().max()), _LEAST_SHELL)
-    inside, outside = from_shells(torch.stack([curve, _snr(first, second, 1 - mask)]), box)
+    box, (average, curves, fsc) = len(mask), _compare(first, second, mask)
+    last_shell = max(int((curves[0, : box // 2] > TUNING.resolved_snr).nonzero().max()), _LEAST_SHELL)
+    inner_filter, outer_filter = from_shells(curves / (1 + curves), box)
 
-    average = spectrum((first + second) / 2)
-    density = from_spectrum(average * (inside / (1 + inside))).clamp_(min=0)
+    density = from_spectrum(average * inner_filter).clamp_(min=0)
     energy = blur(density.square_(), TUNING.density_blur / last_shell).clamp_(min=0)
-    activity = energy / ((energy * mask).mean() / mask.mean()).clamp(min=1e-30) + _LEAST_ACTIVITY
-    return mask * shrink(average, inside, activity) + (1 - mask) * from_spectrum(average * (outside / (1 + outside)))
+    activity = energy.div_(((energy * mask).mean() / mask.mean()).clamp(min=1e-30)).add_(_LEAST_ACTIVITY)
+    inside = shrink(average, from_shells(curves[0], box), activity)
+    return from_spectrum(average * outer_filter).lerp_(inside, mask), fsc
+
+
+def _compare(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The average's spectrum, its signal over noise (2, L // 2 + 1) inside and outside the mask, and the masked FSC."""
+    a, b = spectrum(first * mask), spectrum(second * mask)
+    fsc, inside = spectral_fsc(a, b), _snr(a, b, mask)
+    average = a + b
+    a, b = spectrum(first).sub_(a), spectrum(second).sub_(b)
+    return average.add_(a).add_(b).div_(2), torch.stack([inside, _snr(a, b, 1 - mask)]), fsc
 
 
 def _snr(first: Tensor, second: Tensor, region: Tensor) -> Tensor:
-    """(L // 2 + 1,) signal over noise of the average, in each shell."""
-    signal, noise = shared_power(first, second, region)
+    """(L // 2 + 1,) signal over noise of the average in each shell, from the halves' spectra within the region."""
+    signal, noise = masked_power(first, second, region)
     curve = 2 * smoothed(signal / torch.maximum(noise, 1e-6 * signal.abs()).clamp(min=1e-37), (len(region) - 1) // 2)
     curve[0] = 1e6
     return curve + _LEAST_SNR

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from relion_solvar.fourier.resampling import resample_mask
-from relion_solvar.fourier.volumes import fsc, resolved_shell
+from relion_solvar.fourier.volumes import resolved_shell
 from relion_solvar.io.maps import read_map, write_map
 from relion_solvar.maps.filtering import filtered_sum
 from relion_solvar.maps.moving import Differences, moving_mask
@@ -38,12 +38,13 @@ def write_sums(request: MapRequest, consensus_directory: Path, job: Job) -> tupl
     shares = [None] * request.with_consensus + request.shares.tolist()
     for (*half_names, name), share in zip(map_names(request), shares, strict=True):
         first, second = (_read(job.directory / half) for half in half_names)
-        curves.append(fsc(first * mask, second * mask)[: fit.box // 2])
         if differences is None or share in (None, 1):
             moving.append(torch.zeros(fit.box // 2))
         else:
             moving.append(differences.fsc((first, second), share)[: fit.box // 2])
-        write_map(job.directory / name, filtered_sum(first, second, mask).numpy(), fit.pixel_size_angstrom)
+        filtered, curve = filtered_sum(first, second, mask)
+        curves.append(curve[: fit.box // 2])
+        write_map(job.directory / name, filtered.numpy(), fit.pixel_size_angstrom)
 
     width = fit.box * fit.pixel_size_angstrom
     whole = np.array([width / max(resolved_shell(curve), 1) for curve in curves])

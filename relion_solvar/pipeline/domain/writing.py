@@ -61,7 +61,7 @@ def write_results(
     volumes = {
         names.consensus_half(1): half_maps[0],
         names.consensus_half(2): half_maps[1],
-        names.CONSENSUS: filtered_sum(half_maps[0], half_maps[1], mask),
+        names.CONSENSUS: filtered_sum(half_maps[0], half_maps[1], mask)[0],
         names.MASK: mask,
         domain_files.BODY: result.body_map * unit,
     }
