@@ -71,7 +71,8 @@ def learnt(prior: MotionPrior, evidence: Evidence, metric: Tensor) -> MotionPrio
     """The prior, moved towards the one under which the images are likeliest.
 
     Expectation-maximisation would crawl wherever one image says little, so centres take Newton steps, and the
-    spread is scaled by how much further the images lie from the centres than it predicts.
+    spread is scaled by how much further the images lie from the centres than it predicts. Variances take only the
+    square root of that ratio: with all of it they swing to and fro, and rounding decides where they end.
     """
     evidence = evidence.part(slice(None, None, -(-len(evidence.slope) // _SAMPLE)))
     towards, moves = _towards_centres(prior, evidence), evidence.slope.new_zeros((len(prior.centres), 6))
@@ -87,7 +88,7 @@ def learnt(prior: MotionPrior, evidence: Evidence, metric: Tensor) -> MotionPrio
         scatter = pull.flatten(0, 1).T @ posterior.departure.flatten(0, 1) - pull.sum(0).T @ step
         whiten = matrix_power(information.sum(0), -0.5, 1e-3)
         excess, axes = torch.linalg.eigh(whiten @ scatter @ whiten)
-        factor = prior.factor @ (axes * excess.clamp(1 / MOST_FACTOR, MOST_FACTOR).sqrt())
+        factor = prior.factor @ (axes * excess.clamp(min=0).sqrt().clamp(1 / MOST_FACTOR, MOST_FACTOR).sqrt())
         counts = posterior.membership.sum(0) + 1
         prior = replace(prior, shares=counts / counts.sum(), factor=factor)
     return replace(prior, centres=prior.centres @ from_twist(moves))

@@ -58,7 +58,7 @@ def test_serves_the_follow_up_jobs(project):
 def test_serves_the_domain_job(project):
     """At box 12 a turn can hardly be told from a slide, so the two are judged together."""
     motion = starfile.read(run(project, "arm", "domain", in_parts=DATA) / "motion.star")[["solvarTurn", "solvarSlide"]]
-    assert explained(open_job(project / DATA).fit.latents[:, 0], motion.to_numpy()) > 0.7
+    assert explained(open_job(project / DATA).fit.latents[:, 0], motion.to_numpy()) > 0.85
 
 
 def test_reconstruct_takes_a_copied_stack_and_refuses_one_with_other_images(project):
