@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+from relion_solvar.data.defocus_hand import with_measured_hand
 from relion_solvar.io.particles.reading import Input, read_particles
 from relion_solvar.io.tomography.formats import is_tomography
 from relion_solvar.io.tomography.reading import read_tilted_particles
@@ -21,5 +22,6 @@ def read_input(
     if not is_tomography(path):
         return read_particles(path, seed=seed, project_dir=project_dir)
     given = read_tilted_particles(path, seed=seed, project_dir=project_dir)
-    particles = TiltParticleSet.of(given.particles.least_damaged(max_dose or math.inf, max_tilts))
-    return Input(particles, replace(given.table, optimisation_set=given.optimisation_set), given.warnings)
+    tilted, warnings = with_measured_hand(given.particles)
+    particles = TiltParticleSet.of(tilted.least_damaged(max_dose or math.inf, max_tilts))
+    return Input(particles, replace(given.table, optimisation_set=given.optimisation_set), (*given.warnings, *warnings))

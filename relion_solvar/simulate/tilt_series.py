@@ -141,4 +141,5 @@ def _draw_tilts(single: ParticleSet, first_rows: np.ndarray, count: int, rng: np
         ctf_scale=single.ctf_scale[row] * np.cos(np.radians(stage[number])),
         dose=exposures_before[number] * _TOTAL_DOSE / count,
         bfactor_per_dose=np.zeros(len(row)),
+        from_warp=np.zeros(len(row), bool),
     )

@@ -26,6 +26,7 @@ class Tilts:
     ctf_scale: np.ndarray  # (F,)
     dose: np.ndarray  # (F,) electrons per square angstrom before this tilt
     bfactor_per_dose: np.ndarray  # (F,) square angstroms for each unit of dose; 0 or less for the usual damage curve
+    from_warp: np.ndarray  # (F,) bool: WarpTools wrote the series, with conventions of its own
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ MANIFOLDS_FILE = "rlnTomoManifoldsFile"
 
 SERIES_NAME = "rlnTomoName"
 SERIES_FILE = "rlnTomoTiltSeriesStarFile"
+SERIES_STACK = "rlnTomoTiltSeriesName"
 SERIES_PIXEL_SIZE = "rlnTomoTiltSeriesPixelSize"
 HAND = "rlnTomoHand"
 SIZE = ("rlnTomoSizeX", "rlnTomoSizeY", "rlnTomoSizeZ")

@@ -14,6 +14,7 @@ from relion_solvar.io.particles.half_sets import assign_halves
 from relion_solvar.io.particles.image_names import ImagePlaces, locate_images
 from relion_solvar.io.particles.locating import Locator
 from relion_solvar.io.particles.optics_groups import read_groups, stated_boxes
+from relion_solvar.io.particles.optics_table import OpticsLookup
 from relion_solvar.io.star.parser import parse_star
 from relion_solvar.io.star.table import Table
 from relion_solvar.io.tomography import formats, labels
@@ -58,9 +59,10 @@ def read_tilted_particles(
     locator = Locator(rows.path, project_dir)
     locator.directories = list(dict.fromkeys([*locator.directories, *optimisation_set.locator.directories]))
     series = read_series(tomograms, lookup, locator)
-    particle, tilt, image = _visible_tilts(rows, series)
+    particle, tilt = _visible_tilts(rows, series)
     stated_box = stated_boxes(lookup)
     places = _locate_stacks(rows, np.bincount(particle), stated_box, locator, check_stacks)
+    image = _places_in_stacks(rows, series, places, particle, tilt)
     groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator, warnings.append)
     by_series = rows.with_column(
         particle_labels.MICROGRAPH_NAME, rows.raw(labels.SERIES_NAME)
@@ -75,7 +77,7 @@ def read_tilted_particles(
         euler_degrees=table.euler_degrees(),
         origin_angstrom=table.origin_angstrom(),
         subtomogram_euler_degrees=np.column_stack([rows.numbers(label, 0) for label in labels.SUBTOMOGRAM_ANGLES]),
-        centre_angstrom=_centres(rows, series),
+        centre_angstrom=_centres(lookup, series),
         half=half,
         tilts=series.tilts,
         particle=particle,
@@ -96,15 +98,17 @@ def read_tilt_table(path: Path) -> TiltTable:
     return TiltTable(tables, formats.find_particles(tables), find_beside(path, None)[0])
 
 
-def _centres(rows: Table, series: Series) -> np.ndarray:
+def _centres(lookup: OpticsLookup, series: Series) -> np.ndarray:
     """(n, 3) in angstroms from the tomogram's centre."""
+    rows = lookup.particles
     if all(label in rows for label in labels.CENTRE_ANGSTROM):
         return np.column_stack([rows.numbers(label) for label in labels.CENTRE_ANGSTROM])
-    return series.centre_from_corner(np.column_stack([rows.numbers(label) for label in labels.COORDINATE_PIXELS]))
+    coordinates = np.column_stack([rows.numbers(label) for label in labels.COORDINATE_PIXELS])
+    return series.centre_from_corner(coordinates, lookup.pixel_size_angstrom)
 
 
-def _visible_tilts(rows: Table, series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each image's particle (N,), its index (N,) into the tilts, and its place (N,) in the particle's stack."""
+def _visible_tilts(rows: Table, series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each image's particle (N,), and its index (N,) into the tilts."""
     lists = [text.replace(b" ", b"") for text in rows.values(labels.VISIBLE)]
     valid = np.array([_VISIBLE.fullmatch(text) is not None and b"1" in text for text in lists])
     rows.require(labels.VISIBLE, valid, "a list such as [1,1,0] with at least one 1")
@@ -121,15 +125,13 @@ def _visible_tilts(rows: Table, series: Series) -> tuple[np.ndarray, np.ndarray,
     entries = np.flatnonzero(np.frombuffer(b"".join(text[1::2] for text in lists), "S1") == b"1")
     first_entry, first_tilt = np.cumsum(listed) - listed, np.cumsum(tilts_in_series) - tilts_in_series
     particle = np.searchsorted(first_entry, entries, side="right") - 1
-    tilt = entries + (first_tilt[series.of_particle] - first_entry)[particle]
-    first_image = np.searchsorted(particle, np.arange(len(rows)))
-    return particle, tilt, np.arange(len(particle)) - first_image[particle]
+    return particle, entries + (first_tilt[series.of_particle] - first_entry)[particle]
 
 
 def _locate_stacks(
     rows: Table, visible: np.ndarray, stated_box: np.ndarray | None, locator: Locator, check_stacks: bool
 ) -> ImagePlaces:
-    """Where each particle's first image lies. `visible` (n,) is how many images its stack must hold."""
+    """Where each particle's first image lies. `visible` (n,) is how many of its tilts are marked."""
     first_images = np.array([b"1@" + name for name in rows.values(particle_labels.IMAGE_NAME)])
     places = locate_images(
         rows.with_column(particle_labels.IMAGE_NAME, first_images), stated_box, locator, check_stacks
@@ -139,14 +141,24 @@ def _locate_stacks(
         counts[places.stack] = visible
         stacks = tuple(replace(stack, count=int(count)) for stack, count in zip(places.stacks, counts, strict=True))
         return replace(places, stacks=stacks)
+    return places
+
+
+def _places_in_stacks(
+    rows: Table, series: Series, places: ImagePlaces, particle: np.ndarray, tilt: np.ndarray
+) -> np.ndarray:
+    """(N,) from 0. RELION's stacks hold only the tilts that are marked visible, and WarpTools' hold every tilt."""
+    visible, listed = np.bincount(particle), np.bincount(series.tilts.series)[series.of_particle]
     held = np.array([stack.count for stack in places.stacks])[places.stack]
-    for row in np.flatnonzero(held != visible)[:1]:
+    for row in np.flatnonzero((held != visible) & (held != listed))[:1]:
         raise rows.error(
             row,
-            f"{labels.VISIBLE} marks {visible[row]} tilts, but {places.stacks[places.stack[row]].path} holds "
-            f"{held[row]} images. Use the particle file that was written with these stacks, or extract them again.",
+            f"{labels.VISIBLE} marks {visible[row]} tilts of {listed[row]}, but "
+            f"{places.stacks[places.stack[row]].path} holds {held[row]} images. Use the particle file that was "
+            "written with these stacks, or extract them again.",
         )
-    return places
+    among_visible = np.arange(len(particle)) - (np.cumsum(visible) - visible)[particle]
+    return np.where((held == listed)[particle], series.tilts.number[tilt], among_visible)
 
 
 def _extraction_warnings(stack: Stack) -> list[str]:

@@ -17,6 +17,7 @@ from relion_solvar.io.tomography.description import Tilts
 
 _SAME_OPTICS = 1e-3  # RELION's own tolerance, in each label's unit
 _ORTHONORMAL = 1e-2  # largest error in an element of a tilt's matrix times its transpose
+_INSIDE_SHARE = 0.9  # of the particles: a few picks may lie beyond a tomogram's edge
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,20 @@ class Series:
     of_particle: np.ndarray  # (n,) index into `listing`
     tilts: Tilts
 
-    def centre_from_corner(self, coordinate_pixels: np.ndarray) -> np.ndarray:
-        """(n, 3) in angstroms from the tomogram's centre, for coordinates (n, 3) in tilt pixels from its corner."""
+    def centre_from_corner(self, coordinate_pixels: np.ndarray, image_pixel_angstrom: np.ndarray) -> np.ndarray:
+        """(n, 3) in angstroms from the tomogram's centre, for coordinates (n, 3) in pixels from its corner.
+
+        RELION counts pixels of the tilt series. WarpTools counts those (n,) of the particles' images, unless
+        coordinates so read would lie outside the tomogram.
+        """
         _require_columns(self.listing, (*labels.SIZE, labels.SERIES_PIXEL_SIZE), "Reconstruct the tomograms")
-        size = np.column_stack([self.listing.numbers(label) for label in labels.SIZE])[self.of_particle]
-        return (coordinate_pixels - size / 2) * self.listing.numbers(labels.SERIES_PIXEL_SIZE)[self.of_particle, None]
+        pixel = self.listing.numbers(labels.SERIES_PIXEL_SIZE)[self.of_particle, None]
+        size = np.column_stack([self.listing.numbers(label) for label in labels.SIZE])[self.of_particle] * pixel
+        from_warp = _from_warp(self.listing)[self.of_particle]
+        inside = (coordinate_pixels * image_pixel_angstrom[:, None] <= size).all(axis=1)
+        if inside[from_warp].sum() > _INSIDE_SHARE * from_warp.sum():
+            pixel = np.where(from_warp[:, None], image_pixel_angstrom[:, None], pixel)
+        return coordinate_pixels * pixel - size / 2
 
 
 def read_series(path: Path, lookup: OpticsLookup, locator: Locator) -> Series:
@@ -61,8 +71,9 @@ def read_series(path: Path, lookup: OpticsLookup, locator: Locator) -> Series:
     listing.require(labels.HAND, np.abs(hand) == 1, "1 or -1")
     defocus_per_depth = hand * listing.numbers("rlnTomoDefocusSlope", 1)
     bfactor_per_dose = listing.numbers("rlnCtfBfactorPerElectronDose", 0)
+    from_warp = _from_warp(listing)
     parts = [
-        _read_tilts(table, row, defocus_per_depth[row], bfactor_per_dose[row])
+        _read_tilts(table, row, defocus_per_depth[row], bfactor_per_dose[row], from_warp[row])
         for row, table in enumerate(_find_tables(listing, blocks, locator))
     ]
     tilts = Tilts(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Tilts)))
@@ -78,6 +89,13 @@ class _Rows(Table):
     def error(self, row: int, message: str) -> SolvarError:
         place = f"data_{self.name} row {self.original[row] + 1} (line {self.line_number[row]})"
         return SolvarError(f"{self.path}, {place}: {message}")
+
+
+def _from_warp(listing: Table) -> np.ndarray:
+    """(series,) bool. WarpTools exports no tilt images, and names a dummy in their place."""
+    if labels.SERIES_STACK not in listing:
+        return np.zeros(len(listing), bool)
+    return np.char.find(listing.raw(labels.SERIES_STACK), b"dummy_tiltseries") >= 0
 
 
 def _rows_of_particles(listing: Table, particles: Table) -> np.ndarray:
@@ -124,7 +142,7 @@ def _find_tables(listing: Table, blocks: dict[str, Table], locator: Locator) -> 
     return tables
 
 
-def _read_tilts(table: Table, series: int, defocus_per_depth: float, bfactor_per_dose: float) -> Tilts:
+def _read_tilts(table: Table, series: int, defocus_per_depth: float, bfactor_per_dose: float, from_warp: bool) -> Tilts:
     _require_columns(table, (*particle_labels.DEFOCUS, particle_labels.DEFOCUS_ANGLE), "Estimate the series' CTF")
     _require_columns(table, (labels.DOSE,), "Import the series with its dose")
     dose, count = table.numbers(labels.DOSE), len(table)
@@ -141,6 +159,7 @@ def _read_tilts(table: Table, series: int, defocus_per_depth: float, bfactor_per
         ctf_scale=table.numbers("rlnCtfScalefactor", 1),
         dose=dose,
         bfactor_per_dose=np.full(count, bfactor_per_dose),
+        from_warp=np.full(count, from_warp),
     )
 
 

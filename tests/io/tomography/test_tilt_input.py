@@ -12,11 +12,14 @@ import pytest
 import starfile
 import torch
 
+from relion_solvar.data.reading import read_input
 from relion_solvar.errors import SolvarError
+from relion_solvar.fourier.disc import pixel_count, to_disc
 from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.io.tomography.formats import is_tomography
 from relion_solvar.io.tomography.reading import read_tilted_particles
-from relion_solvar.optics.tilts import as_images
+from relion_solvar.optics.ctf import wavelength_angstrom
+from relion_solvar.optics.tilts import TiltOptics, as_images
 from relion_solvar.simulate import Group, simulate
 from relion_solvar.simulate.imaging import Microscope
 from relion_solvar.simulate.stacks import as_extracted
@@ -114,6 +117,66 @@ def test_relion_4s_layout_reads_the_same(project):
         assert np.allclose(getattr(found.tilts, field.name), getattr(expected.tilts, field.name), atol=1e-5)
 
 
+def as_warp_exports(pixel_angstrom, binning):
+    """Stacks with every tilt, coordinates in their own pixels, dummy tilt series, and -1 for every hand."""
+    for row in starfile.read(PARTICLES)["particles"].itertuples():
+        visible = np.array(row.rlnTomoVisibleFrames.strip("[]").split(",")) == "1"
+        images = np.ones((len(visible), 16, 16), np.float32)
+        images[visible] = mrcfile.read(row.rlnImageName)
+        mrcfile.write(row.rlnImageName, images, overwrite=True)
+    size = starfile.read(TOMOGRAMS).iloc[0].filter(like="rlnTomoSize")
+    unbinned = {"rlnTomoTiltSeriesPixelSize": pixel_angstrom / binning}
+    dummies = {"rlnTomoTiltSeriesName": "dummy_tiltseries.mrc", "rlnTomoHand": -1, **(size * binning)}
+    rewrite(TOMOGRAMS, "global", lambda rows: rows.assign(**unbinned, **dummies))
+    rewrite(PARTICLES, "optics", lambda rows: rows.assign(**unbinned))
+    centred = {axis: f"rlnCenteredCoordinate{axis}Angst" for axis in "XYZ"}
+    rows = starfile.read(PARTICLES)["particles"]
+    pixels = {f"rlnCoordinate{a}": rows[c] / pixel_angstrom + size[f"rlnTomoSize{a}"] / 2 for a, c in centred.items()}
+    rewrite(PARTICLES, "particles", lambda rows: rows.assign(**pixels).drop(columns=list(centred.values())))
+
+
+def test_warps_layout_reads_the_same(project):
+    rewrite(PARTICLES, "particles", with_value("rlnTomoVisibleFrames", 0, "[0,1,0,1,1,0,0,0,0]"))
+    stack = starfile.read(PARTICLES)["particles"].rlnImageName[0]
+    mrcfile.write(stack, mrcfile.read(stack)[:3], overwrite=True)
+    expected = read_tilted_particles(project / SET).particles
+    images = read_images(as_images(expected), np.arange(len(expected.tilt)))
+    as_warp_exports(16, 4)
+    found = read_tilted_particles(project / SET).particles
+    assert np.allclose(found.centre_angstrom, expected.centre_angstrom, atol=1e-3)
+    assert (found.tilt == expected.tilt).all() and (found.image != expected.image).any()
+    assert (read_images(as_images(found), np.arange(len(found.tilt))) == images).all()
+
+
+@pytest.mark.parametrize("hand", [-1, 1])
+def test_the_hand_of_warps_stacks_is_that_of_their_noise(project, hand):
+    rewrite(PARTICLES, "optics", lambda rows: rows.assign(rlnImagePixelSize=5, rlnCtfDataAreCtfPremultiplied=1))
+    as_warp_exports(5, 1)
+    stated = read_tilted_particles(project / SET).particles
+    true = as_images(replace(stated, tilts=replace(stated.tilts, defocus_per_depth=np.array([-1] * 9 + [hand] * 9))))
+    (ky, kx), rng = np.meshgrid(*[np.fft.fftfreq(16, 5)] * 2, indexing="ij"), np.random.default_rng(0)
+    for index, stack in enumerate(true.stacks):
+        rows, images = np.flatnonzero(true.stack == index), np.zeros((9, 16, 16), np.float32)
+        optics = true.groups[true.group[rows[0]]]
+        phase = np.pi * wavelength_angstrom(optics.voltage_kv) * true.defocus_angstrom[rows].mean(1)[:, None, None]
+        ctf = np.sin(phase * (kx**2 + ky**2) + np.arcsin(optics.amplitude_contrast))
+        images[true.image[rows]] = np.fft.ifft2(np.fft.fft2(rng.normal(size=ctf.shape)) * ctf).real
+        mrcfile.write(stack.path, images, overwrite=True)
+    given = read_input(project / SET)
+    assert np.allclose(given.particles.images.defocus_angstrom, true.defocus_angstrom)
+    assert ["In 1 of 2 tilt series" in warning for warning in given.warnings] == [True] * (hand == 1)
+
+
+def test_a_real_export_of_warp_has_the_ctfs_that_its_noise_shows(shared):
+    given = read_input(next((shared / "data/warp_tilts").glob(f"*{SET}")))
+    assert len(given.particles) == 40 and "In 4 of 4 tilt series" in given.warnings[-1]
+    images = given.particles.images
+    rows = np.arange(len(images))
+    power = to_disc(torch.from_numpy(read_images(images, rows)), 15).abs() ** 2
+    ratio = (power / (TiltOptics.of(images, 0, 15).ctf(images, rows) ** 2 + 1e-5)).log()[:, pixel_count(13) :]
+    assert (ratio - ratio.mean(0)).std() < 1.35  # 1.28 for pure noise; 1.4 with no depth, and 1.6 with the stated hand
+
+
 def test_refined_poses_and_subsets_are_written_with_the_rest_of_the_text(project):
     rewrite(PARTICLES, "particles", lambda rows: rows.drop(columns="rlnOriginZAngst").assign(myNote="007"))
     found, rng = read_tilted_particles(project / SET), np.random.default_rng(0)
@@ -185,7 +248,7 @@ FAULTS = [
         with_value("rlnTomoVisibleFrames", 6, "[1,1]"),
         r"particles.star.* row 7 .*2 entries.* 9 tilts",
     ),
-    (PARTICLES, "particles", with_value("rlnTomoVisibleFrames", 6, "[1,1,0,0,0,0,0,0,0]"), r"row 7 .*marks 2 tilts"),
+    (PARTICLES, "particles", with_value("rlnImageName", 6, "mask.mrc"), r"row 7 .*marks 9 tilts.*holds 16"),
     (PARTICLES, "particles", with_value("rlnTomoVisibleFrames", 6, "[1,2]"), r"row 7 .*a list such as"),
     (PARTICLES, "particles", with_value("rlnImageName", 8, "gone.mrcs"), r"row 9 .*gone.mrcs was not found"),
     (PARTICLES, "particles", with_value("rlnImageName", 0, "1@a.mrcs"), r"other programs.*--stack2d"),
