@@ -83,13 +83,14 @@ class Result:
         return self._job.map_at(point)
 
 
-def fit(in_parts: str | PathLike[str], o: str | PathLike[str], **options: Any) -> Result:
+def fit(in_parts: str | PathLike[str], o: str | PathLike[str], **options: Any) -> Result | None:
     """Run the main job in this process on the STAR file `in_parts`, writing its files into the directory `o`.
 
     `options` are the command's flags without their dashes, such as `rank=4, refine_poses=False`.
+    A dry run has no result, and returns None.
     """
-    run_job("main", {"in_parts": Path(in_parts), "o": Path(o), **options})
-    return open_job(o)
+    nodes = run_job("main", {"in_parts": Path(in_parts), "o": Path(o), **options})
+    return open_job(o) if nodes else None
 
 
 def open_job(path: str | PathLike[str]) -> Result:

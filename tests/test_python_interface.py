@@ -80,6 +80,12 @@ def test_mistakes_raise_our_error(stored, tmp_path):
         result.latents()
 
 
+def test_a_dry_run_returns_no_result(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(simulate(tmp_path, scene="rigid", particles=40, box=12))
+    assert relion_solvar.fit("particles.star", "job", dry_run="yes", j=1) is None
+    assert "Memory: about" in capsys.readouterr().out
+
+
 def test_the_example_finds_the_motion(tmp_path, monkeypatch):
     monkeypatch.chdir(simulate(tmp_path, particles=600, box=24, snr=3))
     example = {}

@@ -7,7 +7,7 @@ from relion_solvar.options.domain import DomainOptions
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.domain import images, rounds, search, writing
 from relion_solvar.pipeline.reopening import fitted_input
-from relion_solvar.results import domain_files, names, outputs, stored
+from relion_solvar.results import domain_files, names, stored
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.nodes import Node
 from relion_solvar.results.records import Halves
@@ -19,8 +19,6 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
         device = select_device(job)
         finished = open_job(options.in_parts, output=job.directory)
         fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
-        if job.is_writer:
-            outputs.clear(job.directory, domain_files.RESULTS)
         search.check_model(options, finished)
         given = fitted_input(finished.directory / names.DATA, fit, halves)
         choice = search.read_choice(options, finished, given.particles.reference, job)
@@ -28,6 +26,7 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
         plan = images.plan_images(given.particles, fit, halves, rows, options, job, device)
     with job.stage("Finding the domain"):
         found = search.search(options, finished, halves, np.flatnonzero(rows), choice, job)
+    job.clear_results(domain_files.RESULTS)
     with job.stage("Reading the images"):
         start = images.placed_views(given.particles, fit, halves, rows, found.domain)
         feeder = images.cached_images(given.particles, halves, start, plan, options, job, device)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from relion_solvar.data import budget
+from relion_solvar.data.images import BYTES_PER_PIXEL
 from relion_solvar.errors import SolvarError
+from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.io.star.files import write_tables
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.latents.states import automatic_count
@@ -12,8 +14,9 @@ from relion_solvar.pipeline import mapping
 from relion_solvar.pipeline.comparison import write_sums
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.partition import nearest_state, partition, rows_for_maps
+from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.pipeline.reopening import fitted_input
-from relion_solvar.results import names, outputs, stored, tables
+from relion_solvar.results import names, stored, tables
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.nodes import Node
 from relion_solvar.results.particle_files import write_state_particles
@@ -21,6 +24,7 @@ from relion_solvar.results.records import Halves
 from relion_solvar.runner.context import Job
 
 _FAR = 3.0  # posterior standard deviations from the nearest particles
+_RESULTS = (*names.STATE_FILES, names.MODEL_STAR, names.MOVING_MASK)
 
 
 def run(options: ReconstructOptions, job: Job) -> list[Node]:
@@ -50,11 +54,11 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
             found = partition(fit, chosen, options.states, options.seed, job)
             centres, labels, shares = found.centres, found.labels, np.bincount(found.labels[chosen]) / chosen.sum()
     with job.stage("Making half-maps"):
-        outputs.clear(job.directory, (*names.STATE_FILES, names.MODEL_STAR, names.MOVING_MASK))
-        budget.check_disk(job.directory, budget.output_bytes(particles, len(centres), 0, 0), "ask for fewer maps")
-        memory = budget.Memory.of(job.memory_bytes, len(particles), device)
+        memory = budget.Memory.of(job.memory_bytes, len(particles.images), device)
         request = mapping.MapRequest(particles, fit, halves, centres, shares, chosen, with_consensus=False)
         kernel = choose_kernel("trilinear", "auto", device, job.warn)
+        _check_needs(request, memory, job)
+        job.clear_results(_RESULTS)
         mapping.write_half_maps(request, kernel, None, memory, job, device)
         quality, mask_nodes = write_sums(request, finished.directory, job)
 
@@ -68,6 +72,18 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
     write_tables(job.directory / names.MODEL_STAR, summary)
     nodes = write_state_particles(job.directory, given.table, np.where(chosen, labels, -1), len(centres))
     return mapping.map_nodes(request, job.directory) + nodes + mask_nodes
+
+
+def _check_needs(request: mapping.MapRequest, memory: budget.Memory, job: Job) -> None:
+    """Print the plan, and refuse it if it does not fit."""
+    particles = request.particles
+    results = budget.output_bytes(particles, len(request.centres), 0, 0)
+    need = budget.plan_maps(memory, request.sizes).working_bytes
+    cache = len(particles.images) * pixel_count(len(request.fit.mean) // 2 - 1) * BYTES_PER_PIXEL
+    need += cache * budget.has_room_beside_maps(memory, cache, request.sizes)
+    on_gpu = memory.device is not None
+    announce_needs(job, len(particles.images), need * (not on_gpu), results, need * on_gpu)
+    budget.check_disk(job.directory, results, "ask for fewer maps", _RESULTS)
 
 
 def _warn_of_empty_places(centres: np.ndarray, latents: np.ndarray, covariance: np.ndarray, job: Job) -> None:

@@ -3,7 +3,9 @@
 import numpy as np
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.limits import ROW_BYTES
 from relion_solvar.options.follow_up import SelectOptions
+from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.report.selection import apply_selection
 from relion_solvar.results import names
 from relion_solvar.results.finished import FinishedJob, open_job, record_selection
@@ -15,9 +17,6 @@ from relion_solvar.runner.context import Job
 def run(options: SelectOptions, job: Job) -> list[Node]:
     finished = open_job(options.in_parts, output=job.directory)
     path = job.directory / names.SELECTED
-    for stale in (path, job.directory / names.ORIGIN):
-        stale.unlink(missing_ok=True)
-
     with job.stage("Selecting particles"):
         chosen = np.ones(len(finished.fit.used), bool)
         for name, meets in _criteria(options, finished).items():
@@ -30,6 +29,8 @@ def run(options: SelectOptions, job: Job) -> list[Node]:
         rows = finished.rows[chosen[finished.rows]]
         if not len(rows):
             raise SolvarError(f"No particle of {options.in_parts} meets all the criteria. Widen them, or drop one.")
+        announce_needs(job, len(finished.table), 0, ROW_BYTES * len(rows))
+        job.clear_results((names.ORIGIN, names.SELECTED, names.optimisation_set(names.SELECTED)))
         nodes = write_rows(path, finished.table, rows)
         record_selection(job.directory, finished, rows)
     job.say(f"Selected {len(rows):,} of {len(finished.rows):,} particles: {path}")

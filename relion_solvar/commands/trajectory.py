@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from relion_solvar.data.budget import check_disk
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import write_text
 from relion_solvar.io.maps import write_map
@@ -9,6 +10,7 @@ from relion_solvar.io.star.files import write_tables
 from relion_solvar.latents.paths import along_curve, likeliest_path
 from relion_solvar.latents.shapes import Continuum
 from relion_solvar.options.follow_up import TrajectoryOptions
+from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.report.animation import write_gif
 from relion_solvar.results import names
 from relion_solvar.results.finished import FinishedJob, open_job
@@ -17,6 +19,7 @@ from relion_solvar.runner.context import Job
 
 PERCENTILES = (2, 98)  # of the particles' latents, between which a component is played
 CONTOUR = 0.3  # of the density that the strongest thousandth of the mean exceeds
+_MAPS_HELD = 6  # while one is resized and written
 
 
 def run(options: TrajectoryOptions, job: Job) -> list[Node]:
@@ -24,11 +27,12 @@ def run(options: TrajectoryOptions, job: Job) -> list[Node]:
     fit = finished.fit
     outputs = (names.TRAJECTORY_STAR, names.TRAJECTORY_SCRIPT, names.TRAJECTORY_GIF)
     star, script, gif = (job.directory / name for name in outputs)
-    for stale in (star, script, gif, *job.directory.glob(names.FRAMES)):
-        stale.unlink(missing_ok=True)
-
     with job.stage("Finding the path"):
         path, is_loop = _find_path(options, finished, job)
+        map_bytes = 4 * fit.box**3
+        announce_needs(job, len(fit.used), _MAPS_HELD * map_bytes + 2 * fit.components.nbytes, len(path) * map_bytes)
+        check_disk(job.directory, len(path) * map_bytes, "lower --frames", (names.FRAMES,))
+    job.clear_results((*outputs, names.FRAMES))
     frames = [names.frame(number + 1) for number in range(len(path))]
     with job.stage("Writing the maps"):
         for done, (name, latent) in enumerate(zip(frames, path, strict=True), 1):

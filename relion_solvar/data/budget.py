@@ -14,7 +14,7 @@ from relion_solvar.data.cache import disk_bytes
 from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, batch_views
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.disc import pixel_count
-from relion_solvar.io.limits import GIB
+from relion_solvar.io.limits import GIB, fixed_bytes
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.gridding import LANES, grid_bytes
 from relion_solvar.maps.back_projection import MapGrid, grid_box
@@ -23,8 +23,6 @@ from relion_solvar.solver.collective import least_over_processes, process_count
 from relion_solvar.solver.schedule import AUTO_RANKS, USUAL_RANK, candidate_ranks
 from relion_solvar.tuning import TUNING
 
-_PROGRAM_BYTES = 0.75 * GIB  # libraries, compiled kernels and batches in flight
-_ROW_BYTES = 900  # the table's text, and the description of each particle
 # Work that is cut into pieces of a fixed size: reading, the search for poses, wide Gram matrices. And cuFFT's plans.
 _GPU_RESERVE_BYTES = GIB
 _SOLVER_VOLUMES = 12  # per channel, alive while both grids are
@@ -65,6 +63,11 @@ class Memory:
         where = "GPU memory" if self.device is not None else "memory"
         more = "a larger GPU" if self.device is not None else "more memory with --max_memory"
         missing = math.ceil(10 * (need - self.working) / GIB) / 10
+        if self.working <= 0:
+            return SolvarError(
+                f"The job has too little {where} even for the program and its table of particles, whatever the other "
+                f"options. It needs at least {missing:.1f} GiB more: give it {more}."
+            )
         return SolvarError(
             f"{what} needs {missing:.1f} GiB more {where} than the job has. Give it {more}, or {remedy}."
         )
@@ -81,10 +84,6 @@ class SolverPlan:
     def held_bytes(self) -> int:
         """Of the working memory, by the cache."""
         return self.cache_bytes if self.cache == "device" else 0
-
-
-def fixed_bytes(rows: int) -> float:
-    return _PROGRAM_BYTES + _ROW_BYTES * rows
 
 
 def solver_bytes(box: int, channels: int, views: int) -> float:

@@ -26,11 +26,12 @@ def with_measured_hand(particles: TiltedParticles) -> tuple[TiltedParticles, lis
     candidates = np.flatnonzero(tilts.from_warp[particles.tilt] & premultiplied[particles.particle])
     if not len(candidates):
         return particles, []
+    exported = replace(particles, origin_angstrom=np.zeros((len(particles), 3)))  # as before any refinement
     series = tilts.series[particles.tilt[candidates]]
-    order = np.lexsort((-np.abs(defocus_offsets(particles)[candidates]), series))
+    order = np.lexsort((-np.abs(defocus_offsets(exported)[candidates]), series))
     numbers, starts = np.unique(series[order], return_index=True)
     samples = (np.sort(images[:_SAMPLE_IMAGES]) for images in np.split(candidates[order], starts[1:]))
-    reverse = [_evidence_for_other_hand(particles, sample) > _LEAST_EVIDENCE for sample in samples]
+    reverse = [_evidence_for_other_hand(exported, sample) > _LEAST_EVIDENCE for sample in samples]
     if not any(reverse):
         return particles, []
     slope = np.where(np.isin(tilts.series, numbers[reverse]), -tilts.defocus_per_depth, tilts.defocus_per_depth)

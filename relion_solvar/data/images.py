@@ -63,6 +63,7 @@ class ImageReader:
         self.particles, self.deviations, self.device = particles.images, deviations, device or torch.device("cpu")
         self.band = image_band(magnifications(particles), band)
         self.pixels = pixel_count(self.band)
+        self.signatures = np.zeros(len(self.particles), np.float32)  # of the images that have been read
         self._optics = lru_cache(maxsize=256)(partial(TiltOptics.of, self.particles, band=self.band))
 
     def read(self, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
@@ -80,6 +81,7 @@ class ImageReader:
 
     def _read_group(self, index: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
         images = torch.from_numpy(read_images(self.particles, rows)).to(self.device)
+        self.signatures[rows] = signatures(images, self.deviations[index])
         images -= (images.flatten(1) @ _background(images.shape[-1]).to(self.device))[:, None, None]
         images /= self.deviations[index]
         flat = images.flatten(1)
@@ -99,6 +101,12 @@ class ImageReader:
         for batch in batches:
             rows, index = np.unique(batch, return_inverse=True)
             yield self.read(rows)[0], torch.from_numpy(index)
+
+
+def signatures(images: Tensor, deviation: float) -> np.ndarray:
+    """(n,) a random projection of each of (n, L, L) images, in units of their `deviation`. 0 if it is not finite."""
+    projection = images.flatten(1) @ _probe(images.shape[-1]).to(images.device) / deviation
+    return projection.nan_to_num(0, 0, 0).cpu().numpy()
 
 
 def put_rows(data: Tensor, index: np.ndarray, values: Tensor) -> None:
@@ -125,6 +133,13 @@ def _by_group(particles: ParticleSet, rows: np.ndarray) -> Iterator[tuple[int, n
     order = np.argsort(group, kind="stable")
     indices, starts = np.unique(group[order], return_index=True)
     return zip(indices.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+@lru_cache
+def _probe(box: int) -> Tensor:
+    """(box * box,) weights of length 1 and sum 0. Stored jobs rely on them: numpy never changes this generator."""
+    weights = np.random.RandomState(0).standard_normal(box * box) / box
+    return torch.from_numpy(weights - weights.mean()).float()
 
 
 @lru_cache

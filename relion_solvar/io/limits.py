@@ -14,6 +14,14 @@ MAX_STAR_BYTES = 32 << 30
 MAX_OPTICS_GROUPS = 100_000
 MAX_ZERNIKE_TERMS = 128
 
+ROW_BYTES = 900  # the table's text, and the description of each particle
+_PROGRAM_BYTES = 0.75 * GIB  # libraries, compiled kernels and batches in flight
+
 
 def too_many_rows(path: Path) -> SolvarError:
     return SolvarError(f"{path}: past the limit of {MAX_ROWS:,} rows. Split it with relion_star_handler --split.")
+
+
+def fixed_bytes(rows: int) -> float:
+    """The memory that any job takes before it holds an image or a map."""
+    return _PROGRAM_BYTES + ROW_BYTES * rows

@@ -27,6 +27,8 @@ def format_numbers(values: np.ndarray, template: bytes) -> np.ndarray:
 
 def format_column(path: Path, label: str, values: np.ndarray, quote: Callable[[str], str]) -> np.ndarray:
     """(n,) byte strings: truth values as 0 and 1, floats to 7 digits (10 for doubles), and text through `quote`."""
+    if values.dtype == object and not any(isinstance(item, str) for item in values.tolist()):
+        values = np.array(values.tolist())
     if values.dtype.kind in "biu":
         return format_numbers(values, b"%d")
     if values.dtype.kind == "f" and np.isfinite(values).all():

@@ -20,6 +20,7 @@ class LoadedImages:
     feeder: Feeder
     deviations: np.ndarray  # (groups,) see ImageReader
     used: np.ndarray  # (n,) bool: the rows whose image is fit to use
+    signatures: np.ndarray  # (N,) of all images, see data/images.py
 
 
 def load_images(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> LoadedImages:
@@ -43,4 +44,5 @@ def load_images(checked: CheckedInput, options: Options, job: Job, device: torch
         )
     check_count(options, particles.half[used])
     host_has_room = checked.plan.cache_bytes <= checked.memory.host / 2
-    return LoadedImages(Feeder(cache, device, checked.plan.cache != "device", host_has_room), deviations, used)
+    feeder = Feeder(cache, device, checked.plan.cache != "device", host_has_room)
+    return LoadedImages(feeder, deviations, used, sum_over_processes(torch.from_numpy(reader.signatures)).numpy())

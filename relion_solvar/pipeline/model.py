@@ -18,6 +18,7 @@ from relion_solvar.pipeline.checkpoint import Checkpoint, fingerprint_of
 from relion_solvar.pipeline.consensus import starting_point
 from relion_solvar.pipeline.loading import load_images
 from relion_solvar.pipeline.preparation import CheckedInput
+from relion_solvar.pipeline.reopening import describe_input
 from relion_solvar.results import names, outputs, stored
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
@@ -41,10 +42,8 @@ def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torc
     resumed = None if halves else _earlier(directory / names.CHECKPOINT, Checkpoint, fingerprint, job)
     fit = stored.load(directory / names.FIT, Fit) if halves else None
     sum_over_processes(torch.zeros(1))  # every process has read what it needs
-    if job.is_writer:
-        stale = (names.CHECKPOINT,) if halves else (names.HALVES, names.FIT, *(names.CHECKPOINT,) * (resumed is None))
-        outputs.clear(directory, stale + names.RESULTS)
     if halves and fit:
+        job.clear_results((names.CHECKPOINT, *names.RESULTS))
         job.say("The model of the earlier run is kept: the input and the solver's options are the same.")
         if fit.fault is None and options.reject_junk:
             job.caution("That model is of release 0.1, which kept junk in the fit. A new job would leave it out.")
@@ -80,6 +79,7 @@ def _fit(
         start = fitting.with_retries(
             partial(starting_point, checked, images, options, job, device), images, job, "the consensus"
         )
+    job.clear_results((names.HALVES, names.FIT, names.INPUT, *(names.CHECKPOINT,) * (resumed is None), *names.RESULTS))
     with job.stage("Fitting the model"):
         state = fitting.solve(start.problem, start.means, resumed, fingerprint, images, job)
     with job.stage("Joining the halves"):
@@ -111,6 +111,7 @@ def _fit(
             cautions=tuple(text for text in job.warnings[known:] if text in job.cautions),
         )
         if job.is_writer:
+            stored.save(job.directory / names.INPUT, describe_input(particles, images.signatures, fingerprint))
             stored.save(job.directory / names.FIT, fit)
             stored.save(job.directory / names.HALVES, halves)  # last: it vouches for the other
             outputs.clear(job.directory, (names.CHECKPOINT,))

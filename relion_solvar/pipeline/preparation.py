@@ -18,7 +18,6 @@ from relion_solvar.data.reading import read_input
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.fourier.resampling import on_grid
-from relion_solvar.io.limits import GIB
 from relion_solvar.io.maps import read_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.particles.particle_table import ParticleTable
@@ -30,6 +29,7 @@ from relion_solvar.optics.ctf import magnifications
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.main_job import Options
+from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.results import names
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.schedule import USUAL_RANK
@@ -217,21 +217,16 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
     held = plan.held_bytes * budget.keeps_cache(checked.memory, plan, *sizes)
     maps = held + budget.plan_maps(checked.memory.less(held), sizes).working_bytes
     peak = max(plan.working_bytes + plan.held_bytes, maps)
-    host = budget.fixed_bytes(len(particles.images)) + (
-        peak if device.type == "cpu" else (plan.cache == "host") * plan.cache_bytes
-    )
-    on_gpu = "" if device.type == "cpu" else f", and {peak / GIB:.1f} GiB on the GPU"
+    host, on_gpu = (peak, 0) if device.type == "cpu" else ((plan.cache == "host") * plan.cache_bytes, peak)
     scratch, cache = options.scratch_dir or job.directory, (plan.cache == "disk") * plan.cache_bytes * job.processes
     outputs = budget.output_bytes(particles, states, rank, checked.box)
     job.say(
         f"   Plan: working box {checked.box}, rank {f'auto (up to {plan.most_rank})' if options.rank is None else rank}"
         f", "
         f"{_counted(len(checked.operators), 'view')} of each particle; "
-        f"{job.processes} x {_counted(job.threads, 'thread')} on {device.type}\n"
-        f"   Memory: about {host / GIB:.1f} of {job.memory_bytes / GIB:.1f} GiB in each process{on_gpu}\n"
-        f"   Disk: about {outputs / GIB:.2f} GiB of results"
-        + (f", and a particle cache of {cache / GIB:.2f} GiB in {scratch}" if cache else "")
+        f"{job.processes} x {_counted(job.threads, 'thread')} on {device.type}"
     )
+    announce_needs(job, len(particles.images), host, outputs, on_gpu, (cache, scratch))
     if options.rank is None and plan.most_rank < USUAL_RANK:
         job.warn(f"Memory limits --rank auto to {plan.most_rank} components. Raise --max_memory, or lower --box.")
     if options.scratch_dir:
@@ -240,3 +235,4 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
             cache = 0
     remedy = "give a --scratch_dir on another disk" if cache else "lower --states"
     budget.check_disk(job.directory, outputs + cache, remedy, (*names.RESULTS, names.FIT, names.HALVES))
+    budget.check_disk(job.directory, cache, remedy)  # it is filled while the earlier results are still there

@@ -1,8 +1,10 @@
 """A finished main job, as the follow-up jobs and the Python interface see it."""
 
+import hashlib
 import os
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,13 +12,16 @@ from pathlib import Path
 import numpy as np
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.particles.labels import ANGLES
 from relion_solvar.io.particles.particle_table import ParticleTable, read_table
 from relion_solvar.io.tomography.formats import is_tomography
 from relion_solvar.io.tomography.reading import read_tilt_table
 from relion_solvar.results import names, stored
+from relion_solvar.results.nodes import NODES_FILE
 from relion_solvar.results.records import Fit, States
 
 _WANTED = f"Give {names.DATA} of a finished relion_solvar job, or {names.SELECTED} of a select job."
+_SAME_POSE = 1e-3  # degrees or angstroms
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Origin:
     job: str  # the main job's directory, from the select job's
     checksum: int  # of that job's results when the particles were selected
     rows: np.ndarray  # (m,) rising indices into its rows
+    file_digest: str | None = None  # of the selection's STAR file. Release 0.2.0 stored none
 
 
 @dataclass(frozen=True)
@@ -42,11 +48,7 @@ class FinishedJob:
         """The main job's run_data.star."""
         path = self.directory / names.DATA
         table = read_tilt_table(path) if is_tomography(path) else read_table(path)
-        if len(table) != len(self.fit.used):
-            raise SolvarError(
-                f"{path}: has {len(table)} particles, but the model beside it has {len(self.fit.used)}. "
-                "The file was edited: Continue the main job to write it again."
-            )
+        check_rows(table, self.fit)
         return table
 
     @property
@@ -90,6 +92,20 @@ class FinishedJob:
             raise SolvarError(f"--{flag} asks for number {max(numbers)}, but {self.directory} has {has}.")
 
 
+def check_rows(table: ParticleTable, fit: Fit) -> None:
+    """Refuse a run_data.star whose rows are not the model's. The poses tell rows apart, so sorting is noticed too."""
+    rows, cause = table.particles, ""
+    if len(rows) != len(fit.used):
+        cause = f"has {len(rows)} particles, but the model beside it has {len(fit.used)}"
+    else:
+        poses = [(rows.numbers(label), fit.euler_degrees[:, i]) for i, label in enumerate(ANGLES) if label in rows]
+        poses += zip(table.origin_angstrom().T, fit.origin_angstrom.T, strict=False)
+        if any((np.abs(found - fitted)[fit.used] > _SAME_POSE).any() for found, fitted in poses):
+            cause = "its rows or their poses are not those of the model beside it"
+    if cause:
+        raise SolvarError(f"{rows.path}: {cause}. The file was edited: Continue the main job to write it again.")
+
+
 def open_job(path: Path | str, output: Path | None = None) -> FinishedJob:
     """Open a main job or a select job, given its directory or its STAR file of particles.
 
@@ -117,13 +133,25 @@ def open_job(path: Path | str, output: Path | None = None) -> FinishedJob:
     finished = _open_main(main)
     if finished.checksum != origin.checksum:
         raise SolvarError(f"{path}: the model in {main} has changed since this selection. Run select again.")
+    if origin.file_digest not in (None, _digest(directory / names.SELECTED)):
+        raise SolvarError(
+            f"{directory / names.SELECTED}: was edited or removed, and this job could only use the particles that were "
+            "selected at first. Run select again."
+        )
     return replace(finished, rows=origin.rows)
 
 
 def record_selection(directory: Path, finished: FinishedJob, rows: np.ndarray) -> None:
     """Store in a select job's `directory` that it holds these `rows` of the main job."""
     main = os.path.relpath(finished.directory.resolve(), directory.resolve())
-    stored.save(directory / names.ORIGIN, Origin(main, finished.checksum, rows))
+    stored.save(directory / names.ORIGIN, Origin(main, finished.checksum, rows, _digest(directory / names.SELECTED)))
+
+
+def _digest(path: Path) -> str:
+    """Empty if the file cannot be read."""
+    with suppress(OSError), open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""
 
 
 def _open_main(directory: Path) -> FinishedJob:
@@ -137,7 +165,9 @@ def _open_main(directory: Path) -> FinishedJob:
 
 
 def _require_success(directory: Path) -> None:
-    if not (directory / names.SUCCESS).exists():
+    """A later run that was refused has replaced the marker, but has left the results and the list of them."""
+    was_refused = (directory / NODES_FILE).exists() and any(directory.glob("RELION_JOB_EXIT_*"))
+    if not (was_refused or (directory / names.SUCCESS).exists()):
         raise SolvarError(
             f"{directory}: that job has not finished (it has no {names.SUCCESS}). Wait for it, or Continue it."
         )

@@ -19,6 +19,7 @@ SUCCESS = "RELION_JOB_EXIT_SUCCESS"
 FIT = "model/fit.npz"
 HALVES = "model/halves.npz"
 STATES = "model/states.npz"
+INPUT = "model/input.npz"
 CHECKPOINT = "model/checkpoint.npz"
 
 SELECTED = "particles.star"

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import write_text
+from relion_solvar.io.star.quoting import quoted
 
 NODES_FILE = "RELION_OUTPUT_NODES.star"
 PIPELINE_FILE = "default_pipeline.star"
@@ -78,7 +79,4 @@ def _check_exists(node: Node) -> None:
 
 def _name(path: Path, project: Path) -> str:
     """The path from the project directory, quoted where STAR needs it."""
-    name = str(path.relative_to(project) if path.is_relative_to(project) else path)
-    if not re.search(r"""\s|^[_#'"]""", name):
-        return name
-    return f"'{name}'" if '"' in name else f'"{name}"'
+    return quoted(path, str(path.relative_to(project) if path.is_relative_to(project) else path))

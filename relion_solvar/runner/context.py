@@ -1,12 +1,13 @@
 """What a running job knows about its surroundings, and how it talks to its log."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from relion_solvar.results.nodes import NODES_FILE
 from relion_solvar.runner.resources import available_memory_bytes
 
 PROGRESS_INTERVAL_SECONDS = 10.0
@@ -89,6 +90,19 @@ class Job:
         if 0 < fraction < 1 and now - self._last_progress >= max(PROGRESS_INTERVAL_SECONDS, elapsed / 20):
             self._last_progress = now
             self.say(f"   {int(100 * fraction):2d}%, about {duration(elapsed * (1 - fraction) / fraction)} left")
+
+    def clear_results(self, patterns: Sequence[str]) -> None:
+        """Remove the earlier run's list of nodes, its files of these names, and the folders that they leave empty.
+
+        No job changes a result before this call, or makes it before its last check. So a refusal loses nothing.
+        """
+        if not self.is_writer:
+            return
+        for path in (path for pattern in (NODES_FILE, *patterns) for path in self.directory.glob(pattern)):
+            path.unlink()
+        for folder in {(self.directory / pattern).parent for pattern in patterns} - {self.directory}:
+            with suppress(OSError):  # it is absent, or holds something else
+                folder.rmdir()
 
     def at_exit(self, callback: Callable[[], object]) -> None:
         """Have `callback` run however the job ends. After an abort or a signal it runs in another thread."""

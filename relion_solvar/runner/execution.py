@@ -9,6 +9,7 @@ from pkgutil import resolve_name
 
 from relion_solvar import __version__
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.star.quoting import quoted
 from relion_solvar.options.config import write_config
 from relion_solvar.options.flags import flags_of
 from relion_solvar.options.jobs import Command
@@ -18,6 +19,7 @@ from relion_solvar.results.lost_nodes import blank_lost_nodes
 from relion_solvar.results.nodes import Node, write_nodes
 from relion_solvar.runner.context import Job, duration
 from relion_solvar.runner.protocol import JobDirectory
+from relion_solvar.runner.resources import allow_open_files
 
 
 def is_dry(options: CommonOptions) -> bool:
@@ -32,6 +34,8 @@ def begin(directory: JobDirectory, options: CommonOptions) -> list[str]:
     directory.begin(keep_results=is_dry(options) or bool(at_risk))
     if at_risk:
         raise SolvarError(f"A job in {directory.path} could overwrite its input {at_risk[0]}. Give another --o.")
+    quoted(directory.path, str(directory.path / names.DATA))  # the list of nodes will have to name it
+    allow_open_files()
     directory.check_abort()
     if directory.lock_fd is None:
         return [f"The file system of {directory.path} has no locks. Take care that no other job runs there."]

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.runner.protocol import Aborted, Exit
+from relion_solvar.runner.resources import OPEN_FILES_ADVICE
 
 _MEMORY_ADVICE = "Give a lower --max_memory or a smaller --box, or ask the queue for more memory."
 _PYTHONPATH_ADVICE = (
@@ -32,6 +33,8 @@ def explain(error: BaseException) -> str:
             f"No room to write {error.filename or 'a file'}: {error.strerror}. "
             "Free some space, or give a --scratch_dir on another disk, then Continue."
         )
+    if os.strerror(errno.EMFILE) in str(error):  # libraries pass it on as errors of other kinds, too
+        return f"Too many files are open. {OPEN_FILES_ADVICE}"
     if type(error).__name__ == "OutOfMemoryError":
         return "The GPU ran out of memory. Give a smaller --box or --rank, or use a GPU that no other job is on."
     is_torch_allocation = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)

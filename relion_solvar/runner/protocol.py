@@ -11,7 +11,6 @@ from pathlib import Path
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import PARTIAL_SUFFIX
-from relion_solvar.results.nodes import NODES_FILE
 
 ABORT_REQUEST = "RELION_JOB_ABORT_NOW"
 LOCK = ".solvar.lock"
@@ -47,11 +46,9 @@ class JobDirectory:
         self.keeps_results = False
 
     def begin(self, keep_results: bool) -> None:
-        """Clear what an earlier run left. Results that are kept also keep their nodes and their success marker."""
+        """Clear an earlier run's markers, but for its success if this run will not replace the results."""
         self.keeps_results = keep_results
         self._clear()
-        if not keep_results:
-            (self.path / NODES_FILE).unlink(missing_ok=True)
 
     def check_abort(self) -> None:
         if (self.path / ABORT_REQUEST).exists():

@@ -2,10 +2,15 @@
 
 import math
 import os
+import resource
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from relion_solvar.errors import SolvarError
+
+OPEN_FILES_ADVICE = "Raise the limit, as with ulimit -n 1024, in the shell or the script that starts the job."
+_LEAST_OPEN_FILES = 32  # libraries, fonts and the links between processes. Stacks are opened one at a time
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -34,6 +39,15 @@ def available_memory_bytes(root: Path = Path("/")) -> int:
         words = _words(group / "memory.max") + _words(group / "memory.limit_in_bytes")
         limits += [int(word) for word in words if word.isdigit()]
     return min(limits)
+
+
+def allow_open_files() -> None:
+    """Raise this process's limit to what a job needs, or refuse if that is not allowed."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < _LEAST_OPEN_FILES:
+        raise SolvarError(f"Only {hard} files may be open, and a job needs {_LEAST_OPEN_FILES}. {OPEN_FILES_ADVICE}")
+    if 0 <= soft < _LEAST_OPEN_FILES:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (_LEAST_OPEN_FILES, hard))
 
 
 def thread_environment(threads: int) -> dict[str, str]:

@@ -93,7 +93,8 @@ def test_a_selection_of_an_earlier_model_is_refused(results):
         open_job("picked")
     with pytest.raises(SolvarError, match="earlier run"):
         select(selection="lasso.json")
-    assert not Path("picked/particles.star").exists()
+    with pytest.raises(SolvarError, match="has changed since this selection"):
+        open_job("picked")
 
 
 @pytest.mark.parametrize(

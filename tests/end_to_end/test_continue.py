@@ -86,7 +86,8 @@ class Stop(Exception):
 )
 def test_a_change_is_noticed_and_the_old_results_go(project, earlier, capsys, change):
     def stop():
-        raise Stop
+        if not (earlier / names.DATA).exists():
+            raise Stop
 
     options = change(project) or {} if callable(change) else change
     with pytest.raises(Stop):

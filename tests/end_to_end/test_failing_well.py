@@ -111,7 +111,8 @@ def test_dry_run_leaves_a_finished_job_as_it_is(project, earlier, finished):
 
 
 def test_not_enough_memory(project):
-    fails(project, r"needs 0\.\d GiB more memory.*--max_memory.*lower --box or --rank", max_memory=0.5)
+    fails(project, r"needs 0\.\d GiB more memory.*--max_memory.*lower --box or --rank", max_memory=0.76, rank=100)
+    fails(project, r"too little memory even for the program.*at least 0.6 GiB more.*--max_memory\.$", max_memory=0.25)
 
 
 def test_not_enough_disk(project, monkeypatch):

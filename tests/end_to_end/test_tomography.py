@@ -6,9 +6,10 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
-from whole_jobs import correlation, fit, particle_rows, run, stored_fit
+from whole_jobs import correlation, files, fit, particle_rows, run, stored_fit
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.tomography.reading import read_tilted_particles
 from relion_solvar.results import names
 from relion_solvar.simulate import Group, simulate
 from relion_solvar.simulate.scoring import Truth, read_poses
@@ -50,6 +51,34 @@ def test_follow_up_jobs(tilted):
     again = run(project, "again", "reconstruct", in_parts=f"job/{SET}", states=2)
     assert correlation(*(mrcfile.read(each / names.state_half(1, 1)) for each in (job, again))) > 0.9999
     assert (run(project, "path", "trajectory", in_parts=f"job/{SET}", frames=2) / names.frame(2)).exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "label", "message"),
+    [
+        ("tilt_series/TS_002.star", "rlnTomoYTilt", "tilt angles"),
+        ("tilt_series/TS_002.star", "rlnDefocusAngle", "defocus values"),
+        ("tomograms.star", "rlnTomoHand", "hands"),
+        (f"job/{names.DATA}", "rlnCenteredCoordinateZAngst", "coordinates"),
+    ],
+)
+def test_follow_up_jobs_notice_changed_tilt_series(tilted, tmp_path, file, label, message):
+    project = shutil.copytree(tilted[0], tmp_path / "project")
+    tables = starfile.read(project / file, always_dict=True)
+    tables[list(tables)[-1]][label] *= -1
+    starfile.write(tables, project / file, float_format="%.10g")
+    with pytest.raises(SolvarError, match=f"the {message}.* are not those that the main job fitted"):
+        run(project, "changed", "reconstruct", in_parts=f"job/{SET}")
+
+
+def test_a_directory_with_quotes_gets_a_readable_optimisation_set(tilted):
+    project, name = tilted[0], 'a "q" b'
+    run(project, name, "select", in_parts=f"job/{SET}", state=2)
+    found = read_tilted_particles(project / name / "particles_optimisation_set.star", project_dir=project)
+    assert found.table.particles.path == project / name / names.SELECTED
+    with pytest.raises(SolvarError, match="a STAR file cannot hold"):
+        run(project, f"{name} 'r' c", in_parts="perturbed.star")
+    assert files(project / f"{name} 'r' c") == {".solvar.lock", "RELION_JOB_EXIT_FAILURE"}
 
 
 @pytest.mark.parametrize("option", [{"optimiser": "adam"}, {"search_poses": True}])

@@ -3,10 +3,12 @@
 import ctypes
 import json
 import os
+import resource
 import signal
 import sys
 import time
 import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,6 +60,13 @@ def fail_import(job):
 
 def fill_disk(job):
     Path("/dev/full").write_text("x")
+
+
+def exhaust_files(job):
+    resource.setrlimit(resource.RLIMIT_NOFILE, (16, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+    with ExitStack() as files:
+        for _ in range(16):
+            files.enter_context(open(__file__))
 
 
 def exhaust_memory(job):

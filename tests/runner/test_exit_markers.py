@@ -58,6 +58,7 @@ def test_names_outside_ascii_work_in_a_bare_locale(project):
         (["--act", "fail_import"], "a_library_that_is_absent"),
         (["--act", "fill_disk"], "Free some space"),
         (["--act", "exhaust_memory"], "--max_memory"),
+        (["--act", "exhaust_files"], "ulimit -n"),
         (["--act", "forget_output"], "run_data.star is missing"),
         (["--act", "crash"], "Segmentation fault"),
     ],
@@ -159,6 +160,14 @@ def test_input_that_the_job_would_overwrite_is_refused(project):
     result = project.run("--in_mask", "./External/job001/mask.mrc")
     assert (result.returncode, project.markers) == (1, ["FAILURE"])
     assert "could overwrite its input" in result.stderr
+
+
+@pytest.mark.parametrize(("hard", "marker"), [(16, "FAILURE"), (64, "SUCCESS")])
+def test_a_low_limit_on_open_files_is_raised_or_refused_at_once(project, hard, marker):
+    limit = f"resource.setrlimit(resource.RLIMIT_NOFILE, (16, {hard}))"
+    launcher = "-c", f"import os, resource, sys; {limit}; os.execv(sys.executable, [sys.executable, *sys.argv[1:]])"
+    result = project.run(launcher=launcher)
+    assert project.markers == [marker] and ("Only 16 files" in result.stderr) == (marker == "FAILURE")
 
 
 def test_output_that_cannot_be_a_directory_is_refused(project):

@@ -1,11 +1,10 @@
-"""STAR files. starfile writes the tables that we make, and reads side files. Particle tables are read and written here.
+"""STAR files. starfile reads side files. All others are read and written here.
 
-Those hold users' text, which must come back unchanged: starfile turns `00255` into 255, rounds on writing, changes
+They hold users' text, which must come back unchanged: starfile turns `00255` into 255, rounds on writing, changes
 apostrophes into double quotes and pads short rows without a word. It also holds a Python object for every value, which
 for two million particles is more memory than the job may use.
 """
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -14,14 +13,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.atomic import atomic_path, write_text
-from relion_solvar.io.text_columns import batches, encode, format_column, join_rows, not_finite
+from relion_solvar.io.atomic import atomic_path
+from relion_solvar.io.star.quoting import quoted
+from relion_solvar.io.text_columns import batches, encode, format_column, join_rows
 
 VERSION_LINE = "# version 30001"
-
-_RESERVED = re.compile(r"[_;$]|data_|loop_|save_|stop_|global_|\Z", re.IGNORECASE)
-_SPECIAL = re.compile(r"""[\x00- #"']""")
-_UNWRITABLE = re.compile(r"[\0\r\n]")
 
 
 def read_side_file(path: Path, kind: str) -> dict[str, Any]:
@@ -36,36 +32,19 @@ def read_side_file(path: Path, kind: str) -> dict[str, Any]:
 
 def write_tables(path: Path, tables: Mapping[str, Any]) -> None:
     """Write tables of our own, whole or not at all: DataFrames, or dictionaries of columns or of scalars."""
-    import pandas as pd
-    import starfile
-
-    blocks = {
-        name: pd.DataFrame(table) if any(np.ndim(table[label]) for label in table) else table
-        for name, table in tables.items()
-    }
-    for label, values in (column for table in blocks.values() for column in table.items()):
-        if np.any(pd.isna(values)) or np.any(np.isin(values, [np.inf, -np.inf])):
-            raise not_finite(path, label)
-    blocks = {name: _with_truths_as_numbers(table) for name, table in blocks.items()}
-    text = starfile.to_string(blocks, float_format="%.10g", sep=" ").partition("\n")[2]  # the first line holds the time
-    write_text(path, text.replace("\ndata_", f"\n{VERSION_LINE}\n\ndata_"))
-
-
-def _with_truths_as_numbers(table: Any) -> Any:
-    """RELION reads True as 0."""
-    table = table.copy()
-    for label in [label for label in table if np.asarray(table[label]).dtype == bool]:
-        table[label] = table[label] * 1
-    return table
+    with atomic_path(path) as temporary, open(temporary, "wb") as file:
+        for name, table in tables.items():
+            is_loop = any(np.ndim(table[label]) for label in table)
+            columns = np.broadcast_arrays(*(np.atleast_1d(table[label]) for label in table))
+            arrays, quote = dict(zip(table, columns, strict=True)), partial(quoted, path)
+            parts = batches(max(map(len, columns), default=0))
+            text = ([format_column(path, label, each[part], quote) for label, each in arrays.items()] for part in parts)
+            write_block(file, name, list(arrays), text, is_loop=is_loop)
 
 
 def write_particle_columns(path: Path, name: str, table: Any) -> None:
-    """Write one loop with a row for each particle, whole or not at all, from a DataFrame or a dictionary of columns."""
-    arrays, quote = {label: np.asarray(values) for label, values in table.items()}, partial(_quote, path)
-    parts = batches(max(map(len, arrays.values())))
-    text = ([format_column(path, label, values[part], quote) for label, values in arrays.items()] for part in parts)
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        write_block(file, name, list(arrays), text, is_loop=True)
+    """Write one loop with a row for each particle, from a DataFrame or a dictionary of columns."""
+    write_tables(path, {name: table})
 
 
 def write_block(
@@ -88,13 +67,3 @@ def write_block(
             for label, column in zip(labels, columns, strict=True):
                 file.write(encode(f"_{label:<39} ") + column[0] + b"\n")
     file.write(b"\n")
-
-
-def _quote(path: Path, text: str) -> str:
-    if not _RESERVED.match(text) and not _SPECIAL.search(text):
-        return text
-    if not _UNWRITABLE.search(text):
-        for mark in sorted("\"'", key=text.count):
-            if not re.search(mark + r"[\x00- ]", text):
-                return mark + text + mark
-    raise SolvarError(f"{path}: a STAR file cannot hold {text[:80]!r}. Use a name without line breaks or quotes.")

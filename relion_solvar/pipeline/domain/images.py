@@ -18,6 +18,8 @@ from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.gridding import grid_bytes
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.domain import DomainOptions
+from relion_solvar.pipeline.plans import announce_needs
+from relion_solvar.results.domain_files import RESULTS
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.views import Views
@@ -61,7 +63,7 @@ def plan_images(
 ) -> ImagePlan:
     """For the (n,) bool `rows`. Refuses a job that memory or disk cannot hold, before any work is done."""
     views = int(rows.sum()) * len(symmetry_operators(fit.symmetry))
-    memory = budget.Memory.of(job.memory_bytes, len(particles), device).less(_VIEW_BYTES * views)
+    memory = budget.Memory.of(job.memory_bytes, len(particles.images), device).less(_VIEW_BYTES * views)
 
     def need(sampling: Sampling) -> float:
         return 2.4 * grid_bytes(1, sampling.box, sampling.oversampling) + 4 * _VOLUMES * sampling.box**3
@@ -89,13 +91,17 @@ def plan_images(
             return device
         return torch.device("cpu") if memory.device is not None and size <= memory.host / 2 else None
 
-    budget.check_disk(job.directory, 4 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(particles), "choose another --o")
-    if holder(maps) is not None:
-        return ImagePlan(rounds, maps, True, holder(maps))
-    if holder(rounds[-1].sampling) is None:
-        cache = disk_bytes(count, pixels(rounds[-1].sampling))
-        budget.check_disk(options.scratch_dir or job.directory, cache, "give another --scratch_dir")
-    return ImagePlan(rounds, maps, False, holder(rounds[-1].sampling))
+    cached = maps if holder(maps) is not None else rounds[-1].sampling
+    place, size = holder(cached), count * pixels(cached) * BYTES_PER_PIXEL
+    peak = max(need(maps), need(cached) + size * (place == device))
+    on_gpu, results = peak * (device.type != "cpu"), 4 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(particles)
+    host = _VIEW_BYTES * views + (size * (place not in (None, device)) if on_gpu else peak)
+    scratch, cache = options.scratch_dir or job.directory, disk_bytes(count, pixels(cached)) * (place is None)
+    announce_needs(job, len(particles.images), host, results, on_gpu, (cache, scratch))
+    budget.check_disk(job.directory, results, "choose another --o", RESULTS)
+    if cache:
+        budget.check_disk(scratch, cache, "give another --scratch_dir")
+    return ImagePlan(rounds, maps, holder(maps) is not None, place)
 
 
 def placed_views(
