@@ -33,6 +33,8 @@ _INPUTS = {
     "in_mask": ("Solvent mask", NodeKind.MASK),
     "in_3dref": ("Reference map", NodeKind.MAP),
     "focus_mask": ("Focus mask", NodeKind.MASK),
+    "in_tomograms": ("Tomograms, if the particles have no optimisation set", NodeKind.TOMOGRAMS),
+    "in_trajectories": ("Trajectories of those particles", NodeKind.TRAJECTORIES),
 }
 _USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym", "state")
 # The pipeliner supplies the first two, and would take a dry run for a job that lost its outputs.
@@ -80,6 +82,11 @@ class _CommandJob(PipelinerJob):
         node_type, _, *keywords = kind.label.split(".")
         self.add_output_node(name, node_type, [*keywords, "solvar"])
 
+    def create_post_run_output_nodes(self) -> None:
+        """Tomographic jobs take optimisation sets, and only tomographic particles get them."""
+        for path in sorted(Path(self.output_dir).glob("**/*_optimisation_set.star")):
+            self._add(str(path.relative_to(self.output_dir)), NodeKind.OPTIMISATION_SET)
+
     def _given(self) -> dict[str, str]:
         """Only what differs from the defaults, so that a default can still give way to another choice."""
         given = {}
@@ -113,6 +120,7 @@ class SolvarJob(_CommandJob):
 
     def create_post_run_output_nodes(self) -> None:
         """The outputs whose number the job decides."""
+        super().create_post_run_output_nodes()
 
         def exists(name: str) -> bool:
             return Path(self.output_dir, name).is_file()
@@ -127,6 +135,7 @@ class SolvarJob(_CommandJob):
             (names.VARIANCE, NodeKind.MAP),
             (names.CLEANED, NodeKind.PARTICLES),
             (names.CLASSES, NodeKind.PARTICLES),
+            (names.FOR_SUBTRACTION, NodeKind.PARTICLES),
             (names.MOVING_MASK, NodeKind.MASK),
         ):
             if exists(name):

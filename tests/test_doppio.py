@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from relion_solvar.io.star.files import write_tables
 from relion_solvar.options.jobs import FOLLOW_UPS, MAIN
 from relion_solvar.options.parser import parse
 
@@ -53,6 +54,19 @@ def test_domain_form_becomes_its_command():
     assert (name, str(options.in_mask), options.state) == ("domain", "arm.mrc", 2)
     job.create_output_nodes()
     assert "Solvar/job001/run_half1_class001_unfil.mrc" in [node.name for node in job.output_nodes]
+
+
+@pytest.mark.parametrize("name", [NAME, DOMAIN])
+def test_optimisation_sets_become_nodes_that_tomographic_jobs_take(name, tmp_path, monkeypatch):
+    from pipeliner.nodes import NODE_TOMOOPTIMISATIONSET
+
+    monkeypatch.chdir(tmp_path)
+    job, sets = make_job(name), ["run_optimisation_set.star", "states/run_state001_optimisation_set.star"]
+    for file in sets:
+        write_tables(tmp_path / job.output_dir / file, {"": {"rlnTomoParticlesFile": "run_data.star"}})
+    job.create_post_run_output_nodes()
+    found = [(node.name, node.toplevel_type) for node in job.output_nodes]
+    assert found == [(job.output_dir + file, NODE_TOMOOPTIMISATIONSET) for file in sets]
 
 
 def test_form_points_at_a_bad_value():

@@ -7,7 +7,7 @@ import numpy as np
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles import labels
 from relion_solvar.io.particles.description import ParticleSet
-from relion_solvar.io.particles.refinement import Refinement, find_refinement
+from relion_solvar.io.particles.refinement import Refinement, find_alignment, find_refinement
 from relion_solvar.io.star.table import Table
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.main_job import Options
@@ -29,6 +29,13 @@ def read_refinement(particles: ParticleSet, rows: Table, job: Job) -> Refinement
     except SolvarError as error:
         job.warn(f"The refinement beside the input is unreadable, so its symmetry and phase flip are unknown: {error}")
         return None
+    aligner = found if found and found.aligned else find_alignment(rows.path)
+    if aligner and aligner.joined_halves:
+        job.caution(
+            f"The poses come from {aligner.path}, which fitted all particles to the same maps, as Class3D does. The "
+            "half-sets are then not independent, and their agreement and resolutions are optimistic. Run Refine3D on "
+            "these particles, and give its output."
+        )
     if found is None:
         return None
     facts = [

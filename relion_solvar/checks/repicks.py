@@ -10,8 +10,10 @@ from relion_solvar.io.particles.half_sets import image_units, with_pairs_joined
 from relion_solvar.io.particles.particle_table import ParticleTable
 from relion_solvar.io.particles.reading import Input
 from relion_solvar.io.particles.stacks import read_images
-from relion_solvar.io.star.table import Table, to_number
+from relion_solvar.io.star.table import Table
+from relion_solvar.io.tomography.labels import SERIES_NAME
 from relion_solvar.optics.poses import rotations_from_euler
+from relion_solvar.optics.tilts import TiltParticleSet, positions
 from relion_solvar.runner.context import Job
 
 _REACH_ANGSTROM = 30.0  # between two picks of one particle, as in RELION's removal of duplicates
@@ -24,6 +26,7 @@ _MOST_COPIES = 120  # at one place: twice an icosahedral expansion. More means t
 _NEIGHBOURS = 3  # that are looked at for each pick
 _SAME_IMAGE_CORRELATION = 0.9
 _COMPARED_PAIRS = 16
+_UNIT_BALL = {2: np.pi, 3: 4 / 3 * np.pi}  # its size, by dimensions
 _IMPORT_PREFIX = re.compile(rb"^\d{15,}_")  # cryoSPARC's, which differs between imports of one micrograph
 
 
@@ -31,7 +34,7 @@ def join_repicks(given: Input, diameter_angstrom: float | None, seed: int, job: 
     """The input with all picks of a particle in one half."""
     particles, rows = given.particles, given.table.particles
     if (pairs := _pairs_by_place(particles, given.table, diameter_angstrom)) is not None:
-        sign = "share a micrograph and coordinates with"
+        sign = f"share a {'tomogram' if SERIES_NAME in rows else 'micrograph'} and coordinates with"
     else:
         pairs, sign = _pairs_by_content(particles), "have the pose, defocus and pixels of"
     if not len(pairs):
@@ -51,27 +54,31 @@ def join_repicks(given: Input, diameter_angstrom: float | None, seed: int, job: 
 
 
 def _pairs_by_place(particles: ParticleSet, table: ParticleTable, diameter_angstrom: float | None) -> np.ndarray | None:
-    """(m, 2) rows that show the same spot of a micrograph. None if the file does not say where the particles lie."""
+    """(m, 2) rows that show one spot of a micrograph or tomogram. None if the file does not say where they lie."""
     rows = table.particles
-    if not all(label in rows for label in (labels.MICROGRAPH_NAME, *labels.COORDINATES)):
+    # Two picks may lie apart and have been moved onto one centre by their origins, or the other way round.
+    if isinstance(particles, TiltParticleSet):
+        pixel, picked, centres = 1.0, particles.tilted.centre_angstrom, positions(particles.tilted)
+        micrograph = rows.codes(SERIES_NAME)
+    elif all(label in rows for label in (labels.MICROGRAPH_NAME, *labels.COORDINATES)):
+        pixel, micrograph = _micrograph_pixel_angstrom(particles, table), _micrographs(rows)
+        picked = np.stack([rows.numbers_or_nan(label) for label in labels.COORDINATES], axis=1)
+        centres = picked - particles.origin_angstrom / pixel
+    else:
         return None
-    picked = np.stack([_numbers(rows, label) for label in labels.COORDINATES], axis=1)
-    known = np.flatnonzero((np.abs(picked) < 1e6).all(axis=1) & picked.any(axis=1))
-    if len(known) < 2 or not (area := np.ptp(picked[known], axis=0).prod()):
+    known = np.flatnonzero((np.abs(picked) < 1e6).all(axis=1) & picked.any(axis=1) & (particles.image >= 0))
+    if len(known) < 2 or not (extent := np.ptp(picked[known], axis=0).prod()):
         return None
-    micrograph, pixel = _micrographs(rows)[known], _micrograph_pixel_angstrom(particles, table)
-    count = np.bincount(micrograph).astype(float)
-    density = (count * (count - 1) / 2).sum() / area  # of pairs, for each square pixel of their separation
+    count, dimensions = np.bincount(micrograph[known]).astype(float), picked.shape[1]
+    within_one = (count * (count - 1) / 2).sum() / extent * _UNIT_BALL[dimensions]  # pairs, if picks were scattered
     reach = (_REACH_DIAMETERS * diameter_angstrom if diameter_angstrom else _REACH_ANGSTROM) / pixel
     if labels.TUBE in rows:  # segments overlap by design
         reach = _SAME_PLACE_PIXELS
-    # Two picks may lie apart and have been moved onto one centre by their origins, or the other way round.
-    centres = picked - particles.origin_angstrom / pixel
     found = []
     for places in (picked, centres):
-        pairs, distance = _close_pairs(micrograph, places[known], reach)
+        pairs, distance = _close_pairs(micrograph[known], places[known], reach)
         kept = _are_two_images(known[pairs], particles)
-        found.append(_beyond_chance(known[pairs[kept]], distance[kept], reach, density, particles))
+        found.append(_beyond_chance(known[pairs[kept]], distance[kept], reach, (within_one, dimensions), particles))
     return np.concatenate(found)
 
 
@@ -79,11 +86,6 @@ def _are_two_images(pairs: np.ndarray, particles: ParticleSet) -> np.ndarray:
     """(m,) False where both rows name one image, as after symmetry expansion."""
     first, second = pairs.T
     return (particles.stack[first] != particles.stack[second]) | (particles.image[first] != particles.image[second])
-
-
-def _numbers(rows: Table, label: str) -> np.ndarray:
-    """(n,) with NaN for text: a column that only this check reads is no reason to refuse a file."""
-    return np.fromiter(map(to_number, rows.values(label)), float, len(rows))
 
 
 def _micrographs(rows: Table) -> np.ndarray:
@@ -96,13 +98,13 @@ def _micrographs(rows: Table) -> np.ndarray:
 
 def _micrograph_pixel_angstrom(particles: ParticleSet, table: ParticleTable) -> float:
     for label in ("rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize"):
-        if label in table.lookup and 0.1 < (size := np.median(_numbers(table.lookup.source(label), label))) < 100:
+        if label in table.lookup and 0.1 < (size := np.median(table.lookup.source(label).numbers_or_nan(label))) < 100:
             return float(size)
     return min(particles.reference.pixel_size_angstrom, _LARGEST_PIXEL_ANGSTROM)
 
 
 def _close_pairs(micrograph: np.ndarray, places: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs (m, 2) of places (n, 2) on one `micrograph` (n,) within `reach`, and their distances (m,). m is O(n)."""
+    """Pairs (m, 2) of places (n, d) on one `micrograph` (n,) within `reach`, and their distances (m,). m is O(n)."""
     from scipy.spatial import KDTree
 
     order = np.lexsort((*places.T, micrograph))
@@ -120,24 +122,28 @@ def _close_pairs(micrograph: np.ndarray, places: np.ndarray, reach: float) -> tu
 
 
 def _beyond_chance(
-    pairs: np.ndarray, distance: np.ndarray, reach: float, density: float, particles: ParticleSet
+    pairs: np.ndarray, distance: np.ndarray, reach: float, chance: tuple[float, int], particles: ParticleSet
 ) -> np.ndarray:
-    """Those of the close `pairs` (m, 2) that scattered picks do not explain: by their number, or by their poses."""
+    """Those of the close `pairs` (m, 2) that scattered picks do not explain: by their number, or by their poses.
+
+    Scattered picks give `chance[0] * radius ** chance[1]` pairs within a radius.
+    """
     from scipy.special import gammainc
 
     def same_pose(rows: np.ndarray) -> np.ndarray:
-        first, second = (rotations_from_euler(particles.euler_degrees[side]) for side in rows.T)
+        first, second = (rotations_from_euler(orientations[side]) for side in rows.T)
         return (first * second).sum((1, 2)) > 1 + 2 * np.cos(np.radians(_SAME_POSE_DEGREES))
 
     if not len(pairs):
         return pairs
+    orientations = particles.orientation_degrees
     strangers = np.random.default_rng(0).integers(len(particles), size=(4096, 2))
     kinds = (np.ones(len(pairs), bool), 1.0), (same_pose(pairs), max(same_pose(strangers).mean(), 1e-3))
     accepted = np.zeros(len(pairs), bool)
     for radius in np.geomspace(min(_SAME_PLACE_PIXELS, reach), reach, 7):
         for is_of_kind, share in kinds:
             chosen = is_of_kind & (distance <= radius) & ~accepted
-            expected = density * np.pi * radius**2 * share
+            expected = chance[0] * radius ** chance[1] * share
             # The incomplete gamma function is the chance of at least so many, for a Poisson number.
             if chosen.sum() > 2 * expected and gammainc(chosen.sum(), expected) < _CHANCE:
                 accepted |= chosen

@@ -4,6 +4,7 @@ import numpy as np
 
 from relion_solvar.checks.metadata import looks_like_radians, warn_of_rows
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.star.table import Table
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.runner.context import Job
@@ -23,16 +24,13 @@ _SAMPLED_VIEWS = 4096
 _CANDIDATE_AXES = 256
 
 
-def check_views(euler_degrees: np.ndarray, rows: Table, symmetry: str, refined_with: str | None, job: Job) -> None:
+def check_views(particles: ParticleSet, rows: Table, symmetry: str, refined_with: str | None, job: Job) -> None:
     """`symmetry` is this job's point group, and `refined_with` that of the input's refinement, if it is known."""
-    random = np.random.default_rng(0)
-    sample = euler_degrees[random.choice(len(euler_degrees), min(len(euler_degrees), _SAMPLED_VIEWS), replace=False)]
-    rot, tilt = np.radians(sample[:, :2]).T
-    views = np.stack([np.cos(rot) * np.sin(tilt), np.sin(rot) * np.sin(tilt), np.cos(tilt)], axis=1)
-    _require_3d(euler_degrees, views, rows, job)
+    _require_3d(particles, rows, job)
+    views = _sampled_views(particles.euler_degrees)
     if symmetry != "C1" or len(views) < _FEWEST_VIEWS:
         return
-    crowded = _largest_share_within(_CONE_DEGREES, views)
+    crowded = _largest_share_within(_CONE_DEGREES, _sampled_views(particles.images.euler_degrees))
     group = refined_with if refined_with not in (None, "C1") else _confining_group(views)
     if group and crowded > _CROWDED_SHARE:
         job.warn(
@@ -49,21 +47,30 @@ def check_views(euler_degrees: np.ndarray, rows: Table, symmetry: str, refined_w
         job.say(f"   The poses lie in one asymmetric unit of {group}. This job uses C1; --sym {group} would apply it")
 
 
-def _require_3d(euler_degrees: np.ndarray, views: np.ndarray, rows: Table, job: Job) -> None:
-    if all(map(looks_like_radians, euler_degrees[:, :2].T)):
+def _sampled_views(euler_degrees: np.ndarray) -> np.ndarray:
+    """(m, 3) directions of some of the (n, 3) poses."""
+    random = np.random.default_rng(0)
+    sample = euler_degrees[random.choice(len(euler_degrees), min(len(euler_degrees), _SAMPLED_VIEWS), replace=False)]
+    rot, tilt = np.radians(sample[:, :2]).T
+    return np.stack([np.cos(rot) * np.sin(tilt), np.sin(rot) * np.sin(tilt), np.cos(tilt)], axis=1)
+
+
+def _require_3d(particles: ParticleSet, rows: Table, job: Job) -> None:
+    euler_degrees = particles.orientation_degrees
+    if all(map(looks_like_radians, particles.euler_degrees[:, :2].T)):
         raise SolvarError(
             f"{rows.path}: rlnAngleRot and rlnAngleTilt never pass 6.3, so these are not 3D poses in degrees. "
             "If the three angles are in radians, multiply them by 57.296."
         )
-    if (share := _largest_share_within(_ONE_VIEW_DEGREES, views)) > _ONE_VIEW_SHARE:
+    if (share := _largest_share_within(_ONE_VIEW_DEGREES, _sampled_views(euler_degrees))) > _ONE_VIEW_SHARE:
         raise SolvarError(
             f"{rows.path}: these are not 3D poses. rlnAngleRot and rlnAngleTilt give {share:.0%} of the particles "
             "one and the same view, as after Class2D or Extract. Give the run_data.star of a Refine3D or Class3D job."
         )
-    unaligned = (euler_degrees[:, 0] == 0) & (euler_degrees[:, 1] == 0)
+    unaligned = (euler_degrees[:, 0] == 0) & (euler_degrees[:, 1] == 0) & (particles.image >= 0)
     if unaligned.mean() > _UNALIGNED_SHARE:
         problem = "rot and tilt are 0, as after Class2D: these are not 3D poses. Refine all particles together first."
-        warn_of_rows(unaligned, rows, problem, job)
+        warn_of_rows(unaligned, problem, rows, job)
 
 
 def _largest_share_within(degrees: float, views: np.ndarray) -> float:

@@ -64,12 +64,16 @@ def image_poses(rotations: np.ndarray, origins: np.ndarray, frame: np.ndarray) -
     return rotations @ frame.transpose(0, 2, 1), np.einsum("mij,mj->mi", frame[:, :2], origins)
 
 
+def positions(particles: TiltedParticles) -> np.ndarray:
+    """(n, 3) of the particles themselves, in angstroms from their tomogram's centre."""
+    subtomogram = rotations_from_euler(particles.subtomogram_euler_degrees).transpose(0, 2, 1)
+    return particles.centre_angstrom - np.einsum("nij,nj->ni", subtomogram, particles.origin_angstrom)
+
+
 def defocus_offsets(particles: TiltedParticles) -> np.ndarray:
     """(N,) angstroms that a particle's depth along the beam adds to both defocus values of its tilt."""
-    subtomogram = rotations_from_euler(particles.subtomogram_euler_degrees).transpose(0, 2, 1)
-    position = particles.centre_angstrom - np.einsum("nij,nj->ni", subtomogram, particles.origin_angstrom)
     beam = particles.tilts.rotation[:, 2] * particles.tilts.defocus_per_depth[:, None]
-    return np.einsum("mi,mi->m", beam[particles.tilt], position[particles.particle])
+    return np.einsum("mi,mi->m", beam[particles.tilt], positions(particles)[particles.particle])
 
 
 def as_images(particles: TiltedParticles) -> TiltImages:
@@ -137,6 +141,14 @@ class TiltParticleSet(ParticleSet):
     @property
     def first_image(self) -> np.ndarray:
         return self.tilted.first_image
+
+    @property
+    def orientation_degrees(self) -> np.ndarray:
+        own, fixed = map(rotations_from_euler, (self.euler_degrees, self.tilted.subtomogram_euler_degrees))
+        return euler_from_rotations(own @ fixed)
+
+    def with_halves(self, half: np.ndarray) -> "TiltParticleSet":
+        return self.of(replace(self.tilted, half=half))
 
     def with_poses(self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray) -> "TiltParticleSet":
         return self.of(replace(self.tilted, euler_degrees=euler_degrees, origin_angstrom=origin_angstrom))

@@ -26,6 +26,8 @@ _OTHER_NAMES = {
     "j": ("threads", "cpus", "cores"),
     "in_mask": ("mask", "solvent_mask"),
     "in_3dref": ("ref", "reference", "map"),
+    "in_tomograms": ("tomograms", "t"),
+    "in_trajectories": ("trajectories", "mot"),
     "states": ("k", "classes", "nr_classes", "clusters"),
     "rank": ("zdim", "components", "modes"),
     "sym": ("point_group",),

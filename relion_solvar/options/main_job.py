@@ -93,6 +93,10 @@ class Options(CommonOptions):
     highpass: float | None = option(
         None, "Ignore variability coarser than this many angstroms, as against a micelle", low=1, high=10000
     )
+    in_tomograms: Path | None = option(
+        None, "Tomography: the tomograms.star of particles that have no optimisation set, as after Subset selection"
+    )
+    in_trajectories: Path | None = option(None, "Tomography: their motion.star, for the optimisation sets to name")
     max_dose: float | None = option(
         None, "Tomography: use only tilts with at most this earlier dose, in electrons per square angstrom", low=1e-3
     )

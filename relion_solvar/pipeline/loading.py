@@ -37,10 +37,10 @@ def load_images(checked: CheckedInput, options: Options, job: Job, device: torch
 
     usable = fill(cache, reader, rows, job.progress)
     used = sum_over_processes(torch.from_numpy(np.add.reduceat(usable * 1.0, particles.first_image[:-1]))).numpy() > 0
-    if not used.all():
+    if (bad := ~used & (particles.image >= 0)).any():  # the others were named when the table was read
         job.warn(
-            f"Images that are constant, or hold NaN, infinite or extreme values: {(~used).sum():,}, the first in row "
-            f"{used.argmin() + 1}. They are left out of the fit and flagged as outliers; their rows stay in the output."
+            f"Images that are constant, or hold NaN, infinite or extreme values: {bad.sum():,}, the first in row "
+            f"{bad.argmax() + 1}. They are left out of the fit and flagged as outliers; their rows stay in the output."
         )
     check_count(options, particles.half[used])
     host_has_room = checked.plan.cache_bytes <= checked.memory.host / 2

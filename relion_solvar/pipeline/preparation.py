@@ -39,6 +39,7 @@ from relion_solvar.tuning import TUNING
 LEAST_BOX = 8
 LEAST_PER_HALF = 10
 _FEW_PER_COMPONENT = 500
+_TOMOGRAPHY_OPTIONS = ("max_dose", "max_tilts", "in_tomograms", "in_trajectories")
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     _protect_inputs(options, job.directory)
     if options.sym.lower() != "auto":
         symmetry_operators(options.sym)  # a mistyped group is refused before a large file is read
-    given = as_read = read_input(options.in_parts, options.seed, None, options.max_dose, options.max_tilts)
+    of_tilts = options.max_dose, options.max_tilts, options.in_tomograms, options.in_trajectories
+    given = as_read = read_input(options.in_parts, options.seed, None, *of_tilts)
     particles, optics = given.particles, given.particles.reference
     for warning in given.warnings:
         job.warn(warning)
@@ -82,13 +84,12 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
         f"{_counted(len(np.unique(particles.group)), 'optics group')}; "
         f"box {optics.box} at {optics.pixel_size_angstrom:g} A"
     )
-    check_count(options, particles.half)
+    check_count(options, particles.half[particles.image >= 0])
     refinement = provenance.read_refinement(particles, given.table.particles, job)
     job.settled = provenance.settled_options(options, refinement, particles, given.table.particles, job)
     options = replace(options, **job.settled)
     _check_options_suit(particles, options, job)
-    if not isinstance(particles, TiltParticleSet):
-        given = _checked_particles(given, refinement, options, job)
+    given = _checked_particles(given, refinement, options, job)
     particles, operators = given.particles, symmetry_operators(options.sym)
     if len(particles) < _FEW_PER_COMPONENT * (options.rank or 2):
         job.warn(f"{len(particles)} particles are few: expect only the strongest variability, in noisy maps.")
@@ -127,9 +128,10 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
 def _check_options_suit(particles: ParticleSet, options: Options, job: Job) -> None:
     """Refuse what is built for only one of single particles and tomography."""
     is_tomography = isinstance(particles, TiltParticleSet)
-    unsuited = {"--max_dose": options.max_dose, "--max_tilts": options.max_tilts}
+    unsuited = {f"--{name}": getattr(options, name) for name in _TOMOGRAPHY_OPTIONS}
     if is_tomography:
         job.say(f"   Tomography: {len(particles.images) / len(particles):.3g} tilts of each particle are used")
+        job.say("   They get every check of single particles. Only the search for far better poses is skipped")
         unsuited = {
             "--search_poses yes": options.search_poses,
             "--optimiser adam": options.optimiser == "adam",
@@ -143,7 +145,7 @@ def _check_options_suit(particles: ParticleSet, options: Options, job: Job) -> N
 def _checked_particles(given: Input, refinement: Refinement | None, options: Options, job: Job) -> Input:
     """With the phase flip that the options state, and repeated picks in one half."""
     refined_with = refinement.symmetry if refinement else None
-    check_views(given.particles.euler_degrees, given.table.particles, options.sym, refined_with, job)
+    check_views(given.particles, given.table.particles, options.sym, refined_with, job)
     check_metadata(given.particles, given.table, job)
     flipped = options.phase_flipped
     if flipped is not None and any(group.phase_flipped != flipped for group in given.particles.groups):

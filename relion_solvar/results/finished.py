@@ -98,9 +98,8 @@ def check_rows(table: ParticleTable, fit: Fit) -> None:
     if len(rows) != len(fit.used):
         cause = f"has {len(rows)} particles, but the model beside it has {len(fit.used)}"
     else:
-        poses = [(rows.numbers(label), fit.euler_degrees[:, i]) for i, label in enumerate(ANGLES) if label in rows]
-        poses += zip(table.origin_angstrom().T, fit.origin_angstrom.T, strict=False)
-        if any((np.abs(found - fitted)[fit.used] > _SAME_POSE).any() for found, fitted in poses):
+        found = np.hstack([table.measured(ANGLES, np.nan), table.origin_angstrom()])
+        if (np.abs(found - np.hstack([fit.euler_degrees, fit.origin_angstrom]))[fit.used] > _SAME_POSE).any():
             cause = "its rows or their poses are not those of the model beside it"
     if cause:
         raise SolvarError(f"{rows.path}: {cause}. The file was edited: Continue the main job to write it again.")

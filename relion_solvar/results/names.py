@@ -3,6 +3,7 @@
 DATA = "run_data.star"
 CLEANED = "run_data_cleaned.star"
 CLASSES = "run_data_states.star"
+FOR_SUBTRACTION = "run_data_subtract.star"
 MODEL_STAR = "run_model.star"
 LATENTS_STAR = "latents.star"
 LATENTS_CSV = "latents.csv"
@@ -42,7 +43,7 @@ STATE_FILES = (
 )
 RESULTS = (
     *(DATA, CLEANED, MODEL_STAR, LATENTS_STAR, LATENTS_CSV, CONSENSUS, VARIANCE, MASK, PDF, PAGE, STATES),
-    *(CLASSES, MOVING_MASK, METHODS, "run_half[12]_class001_unfil.mrc"),
+    *(CLASSES, FOR_SUBTRACTION, MOVING_MASK, METHODS, "run_half[12]_class001_unfil.mrc"),
     "components/component[0-9][0-9][0-9].mrc",
     *(f"run_{kind}optimisation_set.star" for kind in ("", "data_cleaned_", "data_states_")),
     *STATE_FILES,

@@ -19,6 +19,8 @@ class NodeKind(Enum):
 
     PARTICLES = 3, "ParticleGroupMetadata.star.relion"
     OPTIMISATION_SET = 3, "TomoOptimisationSet.star.relion"
+    TOMOGRAMS = 1, "TomogramGroupMetadata.star.relion"
+    TRAJECTORIES = 3, "TomoTrajectoryData.star.relion"
     MAP = 6, "DensityMap.mrc"
     MASK = 7, "Mask3D.mrc"
     HALF_MAP = 10, "DensityMap.mrc.halfmap"

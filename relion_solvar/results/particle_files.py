@@ -5,11 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from relion_solvar.io.particles.labels import CLASS
 from relion_solvar.io.particles.particle_table import ParticleTable
 from relion_solvar.io.tomography.tilt_table import TiltTable
 from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, States
+
+_SPARE_LABEL = "rlnParticleFigureOfMerit"  # Subset selection knows it, and no refinement reads it
 
 
 def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: States, refined: bool) -> list[Node]:
@@ -19,6 +22,10 @@ def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: Sta
     nodes = write_rows(directory / names.DATA, table) + write_rows(directory / names.CLEANED, table, ~fit.outlier)
     nodes += write_rows(directory / names.CLASSES, table.with_classes(states.labels + 1), ~fit.outlier)
     labels = np.where(fit.outlier, -1, states.labels)
+    if not isinstance(table, TiltTable):
+        # Subtract reads the class number as the map to subtract, and takes its groups' scales by their order.
+        classed = table if CLASS in table.particles else table.with_classes(np.ones_like(labels))
+        nodes += write_rows(directory / names.FOR_SUBTRACTION, classed.with_classes(labels + 1, _SPARE_LABEL))
     return nodes + write_state_particles(directory, table, labels, len(states.centres))
 
 

@@ -1,15 +1,17 @@
 """What the rows of a particle file and the refinement beside it show, before any image is read."""
 
 import gzip
+import shutil
 import struct
 from contextlib import chdir
 
 import numpy as np
+import pandas as pd
 import pytest
 import starfile
 import torch
 from scipy.spatial.transform import Rotation
-from star_samples import ANGLES, Project, loop, write_stack
+from star_samples import ANGLES, Project, all_images, loop, write_stack
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.reading import read_particles
@@ -19,6 +21,7 @@ from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline.checkpoint import fingerprint_of
 from relion_solvar.pipeline.preparation import prepare
 from relion_solvar.runner.context import Job
+from relion_solvar.simulate import simulate
 
 COUNT = 1000
 
@@ -132,9 +135,28 @@ def test_rows_that_disagree_with_the_optics_table(project):
 def test_corrected_images_have_no_ctf(project):
     project.optics["rlnCtfDataAreCtfCorrected"] = [1]
     change(project, rlnDefocusU=0, rlnDefocusV=0)
+    assert_warned(check(project)[1])
+    project.rows = {label: values for label, values in project.rows.items() if "Defocus" not in label}
     checked, job = check(project)
     assert_warned(job)
     assert (GroupOptics.of(checked.particles, 0, 3).ctf(checked.particles, np.arange(5)) == 1).all()
+    project.optics["rlnCtfDataAreCtfCorrected"] = [0]
+    with pytest.raises(SolvarError, match="rlnDefocusU.*without a CTF.*rlnCtfDataAreCtfCorrected with the value 1"):
+        check(project)
+
+
+@pytest.mark.parametrize("label", ["rlnDefocusV", "rlnAnglePsi", "rlnOriginXAngst"])
+def test_a_row_whose_fit_failed_is_left_out_and_keeps_its_text(project, label):
+    project.rows[label][4] = "-nan"
+    checked, job = check(project)
+    particles = checked.particles
+    assert_warned(job, "(the first is row 5) are left out")
+    assert np.flatnonzero(~all_images(particles).any(axis=(1, 2))).tolist() == [4]
+    table = checked.table.with_poses(particles.euler_degrees, particles.origin_angstrom, particles.image >= 0)
+    assert table.column(label)[4] == "-nan"
+    project.rows[label][:100] = ["nan"] * 100
+    with pytest.raises(SolvarError, match="finite number"):
+        check(project)
 
 
 def set_rotations(project, matrices):
@@ -168,6 +190,14 @@ def pick(project):
 def test_scattered_picks_that_lie_close_by_chance_are_not_duplicates(project):
     pick(project)
     assert_warned(check(project)[1])
+
+
+def test_picks_far_apart_that_name_one_image_are_left_out(project):
+    pick(project)
+    project.rows["rlnImageName"][700] = project.rows["rlnImageName"][3]
+    checked, job = check(project)
+    assert_warned(job, "lie far apart share a stack and its images, as do rows 4 and 701")
+    assert np.flatnonzero(checked.particles.image < 0).tolist() == [3, 700]
 
 
 @pytest.mark.parametrize("kind", ["same place", "nearby", "other pose", "other folder", "no coordinates"])
@@ -214,6 +244,19 @@ def test_symmetry_of_the_refinement_is_logged_and_applied_only_on_request(projec
     assert (len(checked.operators), job.settled["sym"]) == (4, "D2")
     named = check(project, sym="D2")[0]
     assert fingerprint_of(checked.options, checked) == fingerprint_of(named.options, named)
+
+
+@pytest.mark.parametrize(("split", "skip", "phrases"), [(0, 0, ["not independent"]), (0, 1, []), (1, 0, [])])
+def test_poses_of_class3d_are_not_independent_even_after_a_selection(project, split, skip, phrases):
+    write_refinement(project, rlnDoSplitRandomHalves=split, rlnDoSkipAlign=skip)
+    assert_warned(check(project)[1], *phrases)
+    edges = {"rlnPipeLineEdgeFromNode": ["run_optimiser.star"], "rlnPipeLineEdgeProcess": ["Select/job002/"]}
+    (project.directory / "default_pipeline.star").write_text(loop("pipeline_input_edges", edges))
+    project.path = project.directory / "Select/job002/particles.star"
+    project.path.parent.mkdir(parents=True)
+    job = check(project)[1]
+    assert_warned(job, *phrases)
+    assert job.cautions == job.warnings
 
 
 def test_a_refinement_of_other_particles_or_a_damaged_one_is_not_used(project):
@@ -271,3 +314,63 @@ def test_real_refinements_pass_with_the_right_warnings(shared, tmp_path, capsys,
     job = prepared(tmp_path, path, dry_run=True, states=1, rank=2)[1]
     assert_warned(job, *phrases)
     assert note in capsys.readouterr().out
+
+
+@pytest.fixture(scope="module")
+def tilt_series(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("tilts"), scene="rigid", particles=160, box=12, tilts=5)
+
+
+def check_tilted(original, directory, file, change):
+    """The warnings for a copy in which `change` has been made to the last table of `file`, but that they are few."""
+    project = shutil.copytree(original, directory / "project")
+    tables = starfile.read(project / file, always_dict=True)
+    starfile.write(tables | {list(tables)[-1]: change(list(tables.values())[-1])}, project / file)
+    checked, job = prepared(project, "optimisation_set.star")
+    job.warnings = [warning for warning in job.warnings if "particles are few" not in warning]
+    return checked, job
+
+
+def scaled(factor, *labels):
+    return lambda rows: rows.assign(**{label: rows[label] * factor for label in labels})
+
+
+@pytest.mark.parametrize(
+    ("file", "change", "phrases"),
+    [
+        ("particles.star", scaled(1), []),
+        ("particles.star", scaled(100, "rlnOriginZAngst"), ["the origin lies outside"]),
+        ("tilt_series/TS_002.star", scaled(-1, "rlnDefocusU", "rlnDefocusV"), ["of TS_002), the defocus is negative"]),
+        ("tilt_series/TS_001.star", scaled(100, "rlnCtfScalefactor"), ["tilt 1 of TS_001), rlnCtfScalefactor"]),
+    ],
+)
+def test_tilt_series_get_the_checks_of_single_particles(tilt_series, tmp_path, file, change, phrases):
+    assert_warned(check_tilted(tilt_series, tmp_path, file, change)[1], *phrases)
+
+
+@pytest.mark.parametrize(("factor", "phrase"), [(np.pi / 180, "radians"), (0, "not 3D poses")])
+def test_tomographic_poses_that_are_none_are_refused(tilt_series, tmp_path, factor, phrase):
+    fixed = (f"rlnTomoSubtomogram{angle}" for angle in ("Rot", "Tilt", "Psi"))
+    with pytest.raises(SolvarError, match=phrase):
+        check_tilted(tilt_series, tmp_path, "particles.star", scaled(factor, *ANGLES, *fixed))
+
+
+def test_tilt_angles_in_radians(tmp_path):
+    project = simulate(tmp_path / "one", scene="rigid", particles=40, box=12, tilts=5)
+    change = scaled(np.pi / 180, "rlnTomoXTilt", "rlnTomoYTilt")
+    assert_warned(check_tilted(project, tmp_path, "tilt_series/TS_001.star", change)[1], "must be in degrees")
+
+
+@pytest.mark.parametrize("offset_angstrom", [0, 12])
+def test_tomographic_particles_picked_twice_go_into_one_half(tilt_series, tmp_path, offset_angstrom):
+    def twice(rows):
+        shutil.copytree(tilt_series / "Subtomograms", tmp_path / "project/again/Subtomograms")
+        second = rows.assign(rlnImageName="again/" + rows.rlnImageName, rlnRandomSubset=3 - rows.rlnRandomSubset)
+        second["rlnCenteredCoordinateZAngst"] += offset_angstrom
+        return pd.concat([rows, second])
+
+    checked, job = check_tilted(tilt_series, tmp_path, "particles.star", twice)
+    assert_warned(job, "320 rows share a tomogram and coordinates")
+    half, images = checked.particles.half, checked.particles.images
+    assert (half[:160] == half[160:]).all() and half.sum() == 160 and (images.half == half[images.particle]).all()
+    assert (checked.table.particles.integers("rlnRandomSubset") == half + 1).all()

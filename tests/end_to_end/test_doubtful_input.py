@@ -76,6 +76,23 @@ def test_relion_selects_a_state_by_its_class_number(finished, relion, tmp_path):
     assert len(ours) and theirs["rlnImageName"].tolist() == ours["rlnImageName"].tolist()
 
 
+def test_relion_subtracts_from_our_particles_and_then_selects_a_state(project, earlier, relion):
+    write_map(project / "ref.mrc", Truth.load(project).mean, 12.8)
+    (project / "Subtract").mkdir()
+    for command in (
+        "relion_refine --i particles.star --o ./run --ref ref.mrc --ctf --iter 1 --K 1 --particle_diameter 220 "
+        "--skip_align --norm --scale --j 1 --pool 30 --dont_combine_weights_via_disc --dont_check_norm",
+        "relion_particle_subtract --i run_it001_optimiser.star --mask mask.mrc --o Subtract/ "
+        "--data job/run_data_subtract.star",
+        "relion_star_handler --i Subtract/particles_subtracted.star --select rlnParticleFigureOfMerit --minval 1.5 "
+        "--maxval 2.5 --o second.star",
+    ):
+        call(project, *command.split())
+    assert len(particle_rows(project / "Subtract/particles_subtracted.star")) == 800
+    theirs, ours = (particle_rows(path) for path in (project / "second.star", earlier / "states/run_state002.star"))
+    assert len(ours) and sorted(theirs["rlnImageOriginalName"]) == sorted(ours["rlnImageName"])
+
+
 def test_continue_with_fewer_states_leaves_no_listed_node_without_a_file(project, earlier):
     listed = [str(path.relative_to(project)) for path in earlier.glob("states/*") if "half2" not in path.name]
     pipeline = "data_pipeline_nodes\nloop_\n_rlnPipeLineNodeName\n" + "\n".join([*listed, "other/states/x.mrc"])

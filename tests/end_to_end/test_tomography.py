@@ -20,7 +20,11 @@ SET = "run_optimisation_set.star"
 
 @pytest.fixture(scope="module")
 def tilted(tmp_path_factory):
+    """One particle is seen in no tilt."""
     project = simulate(tmp_path_factory.mktemp("tilted"), **SMALL)
+    tables = starfile.read(project / "perturbed.star")
+    tables["particles"].loc[13, "rlnTomoVisibleFrames"] = "[0,0,0,0,0,0,0]"
+    starfile.write(tables, project / "perturbed.star")
     return project, run(project, in_parts="perturbed.star", in_mask="mask.mrc", rank=1, states=2, max_tilts=6)
 
 
@@ -30,6 +34,7 @@ def test_the_motion_is_found_and_all_six_pose_numbers_improve(tilted):
     before, after = (truth.pose_errors(*read_poses(star)) for star in (project / "perturbed.star", job / names.DATA))
     assert all(after[name] < 0.5 * before[name] for name in before)
     assert abs(correlation(stored_fit(job).latents[:, 0], truth.state)) > 0.9
+    assert np.flatnonzero(~stored_fit(job).used).tolist() == [13] and stored_fit(job).outlier[13]
 
 
 def test_each_particle_file_has_an_optimisation_set_that_is_a_node(tilted):
@@ -45,7 +50,7 @@ def test_each_particle_file_has_an_optimisation_set_that_is_a_node(tilted):
 
 def test_follow_up_jobs(tilted):
     project, job = tilted
-    selected = run(project, "selected", "select", in_parts=f"job/{SET}", state=2)
+    selected = run(project, "selected", "select", in_parts=f"job/{SET}", state=2, outliers="drop")
     assert particle_rows(selected / names.SELECTED).equals(particle_rows(job / names.state_particles(2)))
     assert (selected / "particles_optimisation_set.star").exists()
     again = run(project, "again", "reconstruct", in_parts=f"job/{SET}", states=2)
@@ -85,6 +90,14 @@ def test_a_directory_with_quotes_gets_a_readable_optimisation_set(tilted):
 def test_what_is_not_built_for_tilts_is_refused_by_name(tilted, option):
     with pytest.raises(SolvarError, match=f"tomographic particles.*--{next(iter(option))}"):
         run(tilted[0], "refused", in_parts="perturbed.star", **option)
+
+
+def test_warps_export_runs_as_it_is_and_serves_a_follow_up_job(shared, tmp_path):
+    export = shared / "data/warp_tilts"
+    job = run(tmp_path, in_parts=next(export.glob("*_optimisation_set.star")), rank=0, refine_poses=False)
+    theirs = np.roll(mrcfile.read(next(export.glob("*.mrc")))[::-1], 1, 0)  # it has the other hand
+    assert abs(correlation(mrcfile.read(job / names.CONSENSUS), theirs)) > 0.5
+    assert (run(tmp_path, "again", "reconstruct", in_parts=f"job/{SET}") / names.state_map(1)).exists()
 
 
 def test_a_rigid_molecule_with_junk_does_not_vary(tmp_path):

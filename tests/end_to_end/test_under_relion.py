@@ -74,6 +74,7 @@ def test_job_succeeds_quietly_and_lists_its_nodes(project):
     assert ["perturbed.star", MAIN] in edges(project, "input")
     assert nodes_of(project, MAIN) == {
         **dict.fromkeys(["run_data.star", "run_data_cleaned.star", "run_data_states.star"], 3),
+        "run_data_subtract.star": 3,
         **dict.fromkeys(["run_class001.mrc", "variance.mrc"], 6),
         **{f"components/component00{k}.mrc": 6 for k in (1, 2)},
         **{f"states/run_state00{k}.star": 3 for k in STATES},

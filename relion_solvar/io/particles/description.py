@@ -39,6 +39,7 @@ class Stack:
     count: int
     dtype: np.dtype  # with byte order
     offset_bytes: int
+    fault: str = ""  # why the file cannot be read, while the input is being checked
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class ParticleSet:
     group: np.ndarray  # (n,) index into `groups`
     stacks: tuple[Stack, ...]
     stack: np.ndarray  # (n,) index into `stacks`
-    image: np.ndarray  # (n,) index within the stack, from 0
+    image: np.ndarray  # (n,) index within the stack, from 0. Negative for a row that has no image
     euler_degrees: np.ndarray  # (n, 3) rot, tilt, psi
     origin_angstrom: np.ndarray  # (n, 2) x, y; in tomography (n, 3)
     defocus_angstrom: np.ndarray  # (n, 2) U, V
@@ -71,6 +72,14 @@ class ParticleSet:
     def first_image(self) -> np.ndarray:
         """(n + 1,) such that particle i has the rows of `images` from `first_image[i]` up to `first_image[i + 1]`."""
         return np.arange(len(self) + 1)
+
+    @property
+    def orientation_degrees(self) -> np.ndarray:
+        """(n, 3) Euler angles of each particle within its micrograph or tomogram."""
+        return self.euler_degrees
+
+    def with_halves(self, half: np.ndarray) -> "ParticleSet":
+        return replace(self, half=half)
 
     def with_poses(self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray) -> "ParticleSet":
         return replace(self, euler_degrees=euler_degrees, origin_angstrom=origin_angstrom)

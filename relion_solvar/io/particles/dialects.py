@@ -6,9 +6,14 @@ import numpy as np
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles import labels
+from relion_solvar.io.particles.optics_table import OpticsLookup
 from relion_solvar.io.star.table import Table
 
 _GIVE_PARTICLES = "Give the run_data.star of a Refine3D or Class3D job."
+_WITHOUT_CTF = (
+    f"To go on without a CTF, as for some negative stain, add the column {labels.CTF_CORRECTED} with the value 1 to "
+    "data_optics, or to every row if there is no such table. Otherwise, run CtfFind and extract the particles again."
+)
 _OTHER_KINDS = {
     "rlnMicrographMovieName": "lists movies",
     labels.MICROGRAPH_NAME: "lists micrographs",
@@ -44,8 +49,9 @@ def find_particles(tables: Sequence[Table]) -> Table:
     raise SolvarError(f"{path}: has no table of particles (none has rlnImageName). {_GIVE_PARTICLES}")
 
 
-def check_kind(tables: Sequence[Table], particles: Table, optics: Table | None) -> None:
+def check_kind(tables: Sequence[Table], lookup: OpticsLookup) -> None:
     """Refuse tomography, an empty table and missing columns."""
+    particles = lookup.particles
     _refuse_tomography_labels(tables)
     if not len(particles):
         raise SolvarError(
@@ -55,7 +61,7 @@ def check_kind(tables: Sequence[Table], particles: Table, optics: Table | None) 
         raise tomography_error(particles, "rlnCtfImage in place of defocus values")
     if _has_one_row_per_tilt(particles):
         raise tomography_error(particles, "one row for each tilt of a particle, as Warp and M write")
-    _refuse_missing_columns(particles, optics)
+    _refuse_missing_columns(lookup)
 
 
 HOW_TO_EXTRACT = (
@@ -100,7 +106,9 @@ def _has_one_row_per_tilt(particles: Table) -> bool:
     )
 
 
-def _refuse_missing_columns(particles: Table, optics: Table | None) -> None:
+def _refuse_missing_columns(lookup: OpticsLookup) -> None:
+    particles, optics = lookup.particles, lookup.optics
+
     def absent(wanted: Sequence[str], *tables: Table | None) -> list[str]:
         return [label for label in wanted if not any(table is not None and label in table for table in tables)]
 
@@ -111,13 +119,17 @@ def _refuse_missing_columns(particles: Table, optics: Table | None) -> None:
     for pair in (labels.ORIGIN_ANGSTROM, labels.ORIGIN_PIXELS):
         if len(absent(pair, particles)) == 1:
             poses += absent(pair, particles)
+    defocus = absent([*labels.DEFOCUS, labels.DEFOCUS_ANGLE], particles)
     by_job = {
         "Extract": absent([labels.IMAGE_NAME], particles),
         "Refine3D or Class3D": poses,
-        "CtfFind": absent([*labels.DEFOCUS, labels.DEFOCUS_ANGLE], particles),
+        "CtfFind": [] if defocus and lookup.numbers(labels.CTF_CORRECTED, 0).all() else defocus,
         "Import and CtfFind": microscope,
     }
     missing = [f"{', '.join(names)} (from {job})" for job, names in by_job.items() if names]
     if missing:
         lost = " It also has no data_optics table." if optics is None and labels.OPTICS_GROUP in particles else ""
-        raise SolvarError(f"{particles.path}: missing columns: {'; '.join(missing)}.{lost} {_GIVE_PARTICLES}")
+        advice = _GIVE_PARTICLES
+        if len(by_job["CtfFind"]) == 3:
+            advice = _WITHOUT_CTF if len(missing) == 1 else f"{advice} {_WITHOUT_CTF}"
+        raise SolvarError(f"{particles.path}: missing columns: {'; '.join(missing)}.{lost} {advice}")

@@ -93,7 +93,8 @@ def _inseparable_rows(table: Table, stack: np.ndarray, image: np.ndarray) -> tup
             "Copies of an image stay in one half."
         )
     if "rlnHelicalTubeID" in table and (tube := table.integers("rlnHelicalTubeID")).max() > 0:
-        micrograph = table.codes(labels.MICROGRAPH_NAME) if labels.MICROGRAPH_NAME in table else stack
+        sources = (table.codes(label) for label in ("rlnTomoName", labels.MICROGRAPH_NAME) if label in table)
+        micrograph = next(sources, stack)
         joined = _join(unit, _pair_codes(micrograph, tube))
         if joined.max() == 0 and picture.max() > 0:
             warnings.append(

@@ -32,11 +32,31 @@ class ImagePlaces:
         """(n,) of each row's stack."""
         return np.array([stack.box for stack in self.stacks])[self.stack]
 
+    @property
+    def identity(self) -> np.ndarray:
+        """(n,) numbers from 0, equal for rows that name one image."""
+        counts = np.zeros(len(self.stacks), np.int64)
+        np.maximum.at(counts, self.stack, self.image + 1)
+        return (np.cumsum(counts) - counts)[self.stack] + self.image
 
-def locate_images(table: Table, stated_box: np.ndarray | None, locator: Locator, check_stacks: bool) -> ImagePlaces:
+    @property
+    def are_shared(self) -> bool:
+        """Whether some image is named by several rows."""
+        return not np.diff(np.sort(self.identity, kind="stable")).all()
+
+    def without_faults(self) -> "ImagePlaces":
+        """The rows of a stack that cannot be read point to another, from which they must take no image."""
+        index = np.maximum(np.cumsum([not stack.fault for stack in self.stacks]) - 1, 0)
+        return ImagePlaces(tuple(stack for stack in self.stacks if not stack.fault), index[self.stack], self.image)
+
+
+def locate_images(
+    table: Table, stated_box: np.ndarray | None, locator: Locator, check_stacks: bool, lenient: bool = False
+) -> ImagePlaces:
     """Find every stack and check each row against its header. `stated_box` (n,) is from the optics table.
 
     Without `check_stacks`, stacks are described from the table alone, unless it states no box.
+    If `lenient`, a stack that cannot be read is described by its fault, and is not refused.
     """
     names, name_index, number = _split_names(table)
     first_row = np.unique(name_index, return_index=True)[1]
@@ -49,7 +69,14 @@ def locate_images(table: Table, stated_box: np.ndarray | None, locator: Locator,
             for path, box, count in zip(paths, stated_box[first_row], counts, strict=True)
         ]
     else:
-        stacks = _open_stacks(table, names, first_row, locator)
+        stacks = []
+        for name, row in zip(names, first_row.tolist(), strict=True):
+            try:
+                stacks.append(_open_stack(name, locator))
+            except SolvarError as error:
+                if not lenient:
+                    raise table.error(row, str(error)) from error
+                stacks.append(Stack(locator.candidates(name)[0], 0, 0, np.dtype("<f4"), 0, fault=str(error)))
         _check_rows(table, stacks, name_index, number, stated_box)
 
     # One file under two names is one stack, so that copies of an image are recognised.
@@ -81,27 +108,20 @@ def _split_names(table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
     return names.tolist(), index[files], number
 
 
-def _open_stacks(table: Table, names: list[str], first_row: np.ndarray, locator: Locator) -> list[Stack]:
-    stacks = []
-    for name, row in zip(names, first_row.tolist(), strict=True):
-        path = locator.find(name)
-        if path is None:
-            raise table.error(
-                row,
-                f"the stack {name} was not found. {locator.tried(name)} Run the job from the RELION project "
-                "directory, or link the stacks there.",
-            )
-        try:
-            header = read_header(path)
-        except SolvarError as error:
-            raise table.error(row, str(error)) from error
-        count, height, width = header.shape
-        if height != width or width < 2:
-            raise table.error(
-                row, f"{path} holds images of {width} x {height} pixels, not square particles. Extract them in RELION."
-            )
-        stacks.append(Stack(path, width, count, header.dtype, header.offset_bytes))
-    return stacks
+def _open_stack(name: str, locator: Locator) -> Stack:
+    path = locator.find(name)
+    if path is None:
+        raise SolvarError(
+            f"the stack {name} was not found. {locator.tried(name)} Run the job from the RELION project "
+            "directory, or link the stacks there."
+        )
+    header = read_header(path)
+    count, height, width = header.shape
+    if height != width or width < 2:
+        raise SolvarError(
+            f"{path} holds images of {width} x {height} pixels, not square particles. Extract them in RELION."
+        )
+    return Stack(path, width, count, header.dtype, header.offset_bytes)
 
 
 def _check_rows(
@@ -113,14 +133,14 @@ def _check_rows(
         if stack.count == stack.box:
             raise tomography_error(table, f"row {row + 1} names the 3D image {stack.path}")
         raise table.error(row, f"{stack.path} holds {stack.count} images. Say which is meant, as in 1@stack.mrcs.")
-    for row in np.flatnonzero(number > count)[:1]:
+    for row in np.flatnonzero((number > count) & (count > 0))[:1]:
         raise table.error(
             row,
             f"image {number[row]} is past the end of {stacks[index[row]].path}, which holds {count[row]}. "
             "Use the STAR file that was written with this stack, or extract the particles again.",
         )
     if stated_box is not None:
-        for row in np.flatnonzero(box != stated_box)[:1]:
+        for row in np.flatnonzero((box != stated_box) & (count > 0))[:1]:
             raise table.error(
                 row,
                 f"{stacks[index[row]].path} has box {box[row]}, but rlnImageSize of the optics group is "

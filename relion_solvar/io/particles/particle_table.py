@@ -1,5 +1,6 @@
 """A particle STAR file that can be written back with new poses and otherwise the same text."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -41,11 +42,15 @@ class ParticleTable:
         """(n,) object array of str, or None where there is no such column."""
         return self.particles.text(label) if label in self.particles else None
 
+    def measured(self, columns: Sequence[str], default: float | None = None) -> np.ndarray:
+        """(n, columns) values that a program fitted for each particle. A few may be NaN."""
+        return np.column_stack([self.particles.numbers(label, default, gaps=True) for label in columns])
+
     def origin_angstrom(self) -> np.ndarray:
-        """(n, 2) x, y: from the columns that RELION would read, else from the other pair, else 0."""
+        """(n, 2) x, y: from the columns that RELION would read, else from the other pair, else 0. A few may be NaN."""
         for pair in self._origin_pairs():
             if all(label in self.particles for label in pair):
-                return np.stack([self.particles.numbers(label) for label in pair], axis=1) * self._unit_angstrom(pair)
+                return self.measured(pair) * self._unit_angstrom(pair)
         return np.zeros((len(self), 2))
 
     def with_poses(
@@ -78,7 +83,7 @@ class ParticleTable:
         for axis, label in enumerate(other):
             if label in table:
                 shifts = (origin / self._unit_angstrom(other))[:, axis]
-                stale = np.abs(table.numbers(label) - shifts) > _SAME_SHIFT
+                stale = np.abs(table.numbers(label, gaps=True) - shifts) > _SAME_SHIFT
                 table = _with_numbers(table, label, shifts, changed | stale)
         return self._with_particles(table)
 
@@ -90,9 +95,9 @@ class ParticleTable:
         moved = self.particles.numbers(labels.HALF) != half + 1
         return self._with_particles(self.particles.with_column(labels.HALF, text[moved], moved))
 
-    def with_classes(self, numbers: np.ndarray) -> "ParticleTable":
-        """Put numbers (n,) into rlnClassNumber, by which RELION's own jobs can select."""
-        return self._with_particles(self.particles.with_column(labels.CLASS, format_numbers(numbers, b"%d")))
+    def with_classes(self, numbers: np.ndarray, label: str = labels.CLASS) -> "ParticleTable":
+        """Put whole numbers (n,) into a column by which RELION's own jobs can select."""
+        return self._with_particles(self.particles.with_column(label, format_numbers(numbers, b"%d")))
 
     def with_phase_flip(self, flipped: bool) -> "ParticleTable":
         """Say of all images whether they are phase-flipped, in the table from which that is read."""

@@ -12,6 +12,7 @@ from relion_solvar.io.particles.image_names import locate_images
 from relion_solvar.io.particles.locating import Locator
 from relion_solvar.io.particles.optics_groups import read_groups, stated_boxes
 from relion_solvar.io.particles.particle_table import ParticleTable, read_table
+from relion_solvar.io.particles.unusable import UnusableRows
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Input:
 
     def with_halves(self, half: np.ndarray) -> "Input":
         """With each row in this half (n,), 0 or 1."""
-        return replace(self, particles=replace(self.particles, half=half), table=self.table.with_halves(half))
+        return replace(self, particles=self.particles.with_halves(half), table=self.table.with_halves(half))
 
     def with_phase_flip(self, flipped: bool) -> "Input":
         """The table says so too, so that whatever is written from it reads back the same."""
@@ -42,34 +43,32 @@ def read_particles(path: Path, *, seed: int = 0, project_dir: Path | None = None
     """
     table = read_table(path)
     rows, lookup = table.particles, table.lookup
-    dialects.check_kind(table.tables, rows, lookup.optics)
-
-    euler_degrees = np.stack([rows.numbers(label) for label in labels.ANGLES], axis=1)
-    origin_angstrom = table.origin_angstrom()
-    defocus_angstrom = np.stack([rows.numbers(label) for label in labels.DEFOCUS], axis=1)
+    dialects.check_kind(table.tables, lookup)
+    unusable = UnusableRows(rows)
 
     def ctf_column(label: str, default: float) -> np.ndarray:
-        return rows.numbers(label) if label in rows else lookup.numbers(label, default).copy()
+        if label in rows:
+            return unusable.filled(rows.numbers(label, gaps=True), label)
+        return lookup.numbers(label, default).copy()
 
+    values = {
+        "euler_degrees": unusable.filled(table.measured(labels.ANGLES), "angle", 0),
+        "origin_angstrom": unusable.filled(table.origin_angstrom(), "origin", 0),
+        "defocus_angstrom": unusable.filled(table.measured(labels.DEFOCUS, 0), "defocus"),
+        "defocus_angle_degrees": ctf_column(labels.DEFOCUS_ANGLE, 0.0),
+        "phase_shift_degrees": ctf_column("rlnPhaseShift", 0.0),
+        "ctf_bfactor_angstrom2": ctf_column("rlnCtfBfactor", 0.0),
+        "ctf_scale": ctf_column("rlnCtfScalefactor", 1.0),
+    }
     locator = Locator(Path(path), project_dir)
     stated_box = stated_boxes(lookup)
     places = locate_images(rows, stated_box, locator, check_stacks)
-    half, warnings = assign_halves(rows, places.stack, places.image, seed)
+    if all(label in rows for label in labels.COORDINATES) and places.are_shared:
+        picks = np.column_stack([rows.numbers_or_nan(label) for label in labels.COORDINATES])
+        unusable.add_misplaced(places.identity, picks, places.box)
+    image = unusable.images(places.image)
+    half, warnings = assign_halves(rows, places.stack, image, seed)
     groups, group = read_groups(lookup, places.box if stated_box is None else stated_box, locator, warnings.append)
 
-    particles = ParticleSet(
-        groups=groups,
-        group=group,
-        stacks=places.stacks,
-        stack=places.stack,
-        image=places.image,
-        euler_degrees=euler_degrees,
-        origin_angstrom=origin_angstrom,
-        defocus_angstrom=defocus_angstrom,
-        defocus_angle_degrees=rows.numbers(labels.DEFOCUS_ANGLE),
-        phase_shift_degrees=ctf_column("rlnPhaseShift", 0.0),
-        ctf_bfactor_angstrom2=ctf_column("rlnCtfBfactor", 0.0),
-        ctf_scale=ctf_column("rlnCtfScalefactor", 1.0),
-        half=half,
-    )
-    return Input(particles, table.with_halves(half), tuple(warnings))
+    particles = ParticleSet(groups, group, places.stacks, places.stack, image, half=half, **values)
+    return Input(particles, table.with_halves(half), (*unusable.warnings, *warnings))

@@ -4,9 +4,11 @@ import mmap
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.particles.upstream import earlier_files
 from relion_solvar.io.star.parser import parse_star
 from relion_solvar.io.star.table import to_number, unquote
 
@@ -24,6 +26,7 @@ class Refinement:
     phase_flipped: bool
     used_ctf: bool
     aligned: bool
+    joined_halves: bool  # every particle was compared with maps made from all of them, as in Class3D
     diameter_angstrom: float | None
     angle_accuracy_degrees: float | None
     shift_accuracy_angstrom: float | None
@@ -35,14 +38,32 @@ def find_refinement(particles_path: Path, first_image: bytes) -> Refinement | No
     Raises SolvarError if there is such a job, but its optimiser's file cannot be read.
     """
     for path in dict.fromkeys((particles_path, particles_path.resolve())):
-        optimisers = sorted(path.parent.glob(f"*{_OPTIMISER}"), key=_lateness, reverse=True)
-        if path.name.endswith(_DATA):
-            own = re.escape(path.name.removesuffix(_DATA)) + r"(_it\d+)?" + re.escape(_OPTIMISER)
-            if found := next((each for each in optimisers if re.fullmatch(own, each.name)), None):
-                return _read(found)
+        if path.name.endswith(_DATA) and (found := _own_refinement(path)):
+            return found
+        optimisers = _optimisers(path)
         if optimisers and _mentions(_fellow(optimisers[0], _DATA), unquote(first_image)):
             return _read(optimisers[0])
     return None
+
+
+def find_alignment(particles_path: Path) -> Refinement | None:
+    """The latest job before the one that wrote this file, as far as the project's pipeline tells, that fitted poses."""
+    for file in chain.from_iterable(earlier_files(particles_path)):
+        with suppress(SolvarError):
+            root = re.sub(r"_(optimiser|model|optimisation_set)\.star$", _DATA, file.name)
+            if root.endswith(_DATA) and (found := _own_refinement(file.with_name(root))) and found.aligned:
+                return found
+    return None
+
+
+def _own_refinement(path: Path) -> Refinement | None:
+    """Of a file whose name ends in _data.star."""
+    own = re.escape(path.name.removesuffix(_DATA)) + r"(_it\d+)?" + re.escape(_OPTIMISER)
+    return next((_read(each) for each in _optimisers(path) if re.fullmatch(own, each.name)), None)
+
+
+def _optimisers(beside: Path) -> list[Path]:
+    return sorted(beside.parent.glob(f"*{_OPTIMISER}"), key=_lateness, reverse=True)
 
 
 def _lateness(path: Path) -> tuple[bool, list[int]]:
@@ -83,6 +104,7 @@ def _read(path: Path) -> Refinement:
         phase_flipped=values.get("rlnCtfDataArePhaseFlipped") == b"1",
         used_ctf=values.get("rlnDoCorrectCtf") != b"0",
         aligned=values.get("rlnDoSkipAlign") != b"1",
+        joined_halves=values.get("rlnDoSplitRandomHalves") == b"0" and values.get("rlnDoAutoRefine") != b"1",
         diameter_angstrom=positive("rlnParticleDiameter"),
         angle_accuracy_degrees=positive("rlnOverallAccuracyRotations", "rlnAccuracyRotations"),
         shift_accuracy_angstrom=positive("rlnOverallAccuracyTranslationsAngst", "rlnAccuracyTranslationsAngst"),

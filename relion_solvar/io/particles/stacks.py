@@ -16,14 +16,19 @@ _BUFFER_BYTES = 1 << 23
 
 
 def read_images(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:
-    """The images of `rows` (m,), which have one box and may be in any order, as (m, box, box) float32 [y, x]."""
+    """The images of `rows` (m,), which have one box and may be in any order, as (m, box, box) float32 [y, x].
+
+    A row that has no image gives zeros.
+    """
     stack, image = particles.stack[rows], particles.image[rows]
-    boxes = {particles.stacks[index].box for index in np.unique(stack)} or {particles.reference.box}
+    boxes = {particles.groups[index].box for index in np.unique(particles.group[rows])} or {particles.reference.box}
     if len(boxes) > 1:
         raise ValueError(f"the rows have different boxes: {sorted(boxes)}")
     box = boxes.pop()
     images = np.empty((len(stack), box, box), np.float32)
+    images[image < 0] = 0
     order = np.lexsort((image, stack))
+    order = order[image[order] >= 0]
     for slots in _split(order, np.diff(stack[order]) != 0):
         _read_stack(particles.stacks[stack[slots[0]]], image[slots], images, slots)
     return images
@@ -32,6 +37,7 @@ def read_images(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:
 def stack_checksums(particles: ParticleSet) -> np.ndarray:
     """(stacks,) of the first and the last image that the rows take from each. A copy of a stack keeps its checksum."""
     order = np.argsort(particles.stack, kind="stable")
+    order = order[particles.image[order] >= 0]
     checksums = np.zeros(len(particles.stacks), np.uint32)
     for rows in _split(order, np.diff(particles.stack[order]) != 0):
         checksums[particles.stack[rows[0]]] = zlib.crc32(read_images(particles, rows[[0, -1]]).tobytes())

@@ -1,6 +1,7 @@
 """One table of a STAR file, each value held as the bytes that the file had."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -10,7 +11,9 @@ import numpy as np
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.text_columns import batches
 
+FEW_ROWS = 0.05  # the share of rows that may be left out for a fault. More show that the file itself is wrong
 _LARGEST_NUMBER = 1e15
+_NO_VALUE = (b"nan", b"inf", b"infinity", b"<na>")
 
 
 def decode(value: bytes) -> str:
@@ -63,19 +66,27 @@ class Table:
         seen: dict[bytes, int] = {}
         return np.fromiter((seen.setdefault(value, len(seen)) for value in self.values(label)), np.int64, len(self))
 
-    def numbers(self, label: str, default: float | None = None) -> np.ndarray:
-        """(n,) finite float64; `default` throughout where the column is absent."""
+    def numbers(self, label: str, default: float | None = None, gaps: bool = False) -> np.ndarray:
+        """(n,) finite float64; `default` throughout where the column is absent.
+
+        With `gaps`, a few rows may say nan or inf, as programs write where a fit has failed. They give NaN.
+        """
         if default is not None and label not in self:
             return np.full(len(self), default, dtype=np.float64)
-        try:
-            numbers = np.fromiter(map(float, self.values(label)), np.float64, len(self))
-        except ValueError:
-            numbers = np.fromiter(map(to_number, self.values(label)), np.float64, len(self))
+        numbers = self.numbers_or_nan(label)
         valid = np.abs(numbers) < _LARGEST_NUMBER
-        if b"_" in self.raw(label).tobytes():  # Python reads 1_0 as 10, and RELION as 1
-            valid &= np.char.find(self.raw(label), b"_") < 0
+        if gaps and 0 < len(bad := np.flatnonzero(~valid)) <= FEW_ROWS * len(self):
+            valid[bad] = [unquote(text).lower().lstrip(b"+-") in _NO_VALUE for text in self.raw(label)[bad].tolist()]
+            numbers[bad] = np.nan
         self.require(label, valid, "a finite number, written with a decimal point")
         return numbers
+
+    def numbers_or_nan(self, label: str) -> np.ndarray:
+        """(n,) with NaN for text: a column that only a check reads is no reason to refuse a file."""
+        with suppress(ValueError):  # faster, where every value is a number
+            if b"_" not in self.raw(label).tobytes():  # Python reads 1_0 as 10, and RELION as 1
+                return np.fromiter(map(float, self.values(label)), np.float64, len(self))
+        return np.fromiter(map(to_number, self.values(label)), np.float64, len(self))
 
     def integers(self, label: str) -> np.ndarray:
         """(n,) int64. Whole numbers written as `1.000000` are accepted."""

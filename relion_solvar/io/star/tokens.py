@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io import limits
+from relion_solvar.io.star.cryosparc import conversion_advice
 
 CHUNK_BYTES = 1 << 21
 
@@ -23,12 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CRYOSPARC = (
-    "a cryoSPARC .cs file, not a STAR file. "
-    "Convert it with pyem: csparc2star.py particles.cs passthrough_particles.cs particles.star"
-)
 _OTHER_FORMATS = {
-    b"\x93NUMPY": _CRYOSPARC,
     b"\x1f\x8b": "compressed with gzip. Unpack it with gunzip.",
     b"PK\x03\x04": "a zip archive or a spreadsheet, not a STAR file. Give the plain-text STAR file.",
 }
@@ -117,6 +113,8 @@ def _encoding(head: bytes) -> str | None:
 def _utf8_chunks(path: Path, file: BinaryIO) -> Iterator[bytes]:
     file.seek(0)
     head = file.read(8)
+    if head.startswith(b"\x93NUMPY"):
+        raise SolvarError(f"{path}: {conversion_advice(path)}")
     for magic, cause in _OTHER_FORMATS.items():
         if head.startswith(magic):
             raise SolvarError(f"{path}: {cause}")

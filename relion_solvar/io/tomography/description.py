@@ -45,7 +45,7 @@ class TiltedParticles:
     tilts: Tilts
     particle: np.ndarray  # (N,) each image's particle: rising, so that a particle's images are consecutive
     tilt: np.ndarray  # (N,) index into `tilts`
-    image: np.ndarray  # (N,) index within the particle's stack, from 0
+    image: np.ndarray  # (N,) index within the particle's stack, from 0. Negative for the one blank of an unusable row
 
     def __len__(self) -> int:
         return len(self.group)

@@ -51,9 +51,14 @@ def check_format(table: ParticleTable) -> None:
         raise unusable(rows, "lists picks that have not been extracted (it has no rlnImageName)")
     if "rlnCtfImage" in rows and labels.VISIBLE not in rows or (lookup.numbers("rlnImageDimensionality", 2) == 3).any():
         raise unusable(rows, "holds 3D subtomograms or pseudo-subtomograms, which are not supported")
-    if lookup.numbers("rlnCtfDataAreCtfCorrected", 0).any():
+    if lookup.numbers(particle_labels.CTF_CORRECTED, 0).any():
         raise unusable(rows, "holds reprojections of a tomogram (--real_subtomo), which are not supported")
-    if re.match(rb"\d+@", next(rows.values(particle_labels.IMAGE_NAME))):
+    if re.match(rb"\d+@", name := next(rows.values(particle_labels.IMAGE_NAME))):
+        if particle_labels.ORIGINAL_NAME in rows or b"subtract" in name.lower():
+            raise SolvarError(
+                f"{rows.path}: these particles come from a subtraction, which kept one image of each and not its "
+                "stack of tilts. Give the unsubtracted particles, with the subtraction's mask as --focus_mask."
+            )
         raise unusable(rows, "has a row for each single image, as other programs write, which is not supported")
     flags = [other.numbers(labels.ARE_2D_STACKS) for other in table.tables if labels.ARE_2D_STACKS in other]
     if not flags or not np.concatenate(flags).all():

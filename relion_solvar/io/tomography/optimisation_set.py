@@ -1,15 +1,22 @@
 """The small file that ties a particle file to its tilt series."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
+
+import numpy as np
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.locating import Locator
+from relion_solvar.io.particles.upstream import earlier_files
 from relion_solvar.io.star.files import write_tables
 from relion_solvar.io.star.parser import parse_star
+from relion_solvar.io.star.quoting import quoted
 from relion_solvar.io.star.table import Table
+from relion_solvar.io.text_columns import encode
 from relion_solvar.io.tomography import labels
 
 SUFFIX = "optimisation_set.star"
@@ -27,6 +34,20 @@ class OptimisationSet:
             if len(table) == 1 and (labels.PARTICLES_FILE in table or labels.TOMOGRAMS_FILE in table):
                 return cls(table, Locator(table.path, project_dir))
         return None
+
+    @classmethod
+    def empty(cls, path: Path, project_dir: Path | None) -> "OptimisationSet":
+        """For the particle file `path`, whose other files the user names directly."""
+        return cls(Table(path, "", {}, np.zeros(1, np.int64)), Locator(path, project_dir))
+
+    def naming(self, files: Mapping[str, Path]) -> "OptimisationSet":
+        """With these files under their labels, in place of its own."""
+        table = self.table
+        for label, path in files.items():
+            if not os.path.isfile(path):
+                raise SolvarError(f"{path}: no such file. Check its name, which starts at the project directory.")
+            table = table.with_column(label, np.array([encode(quoted(path, str(path)))]))
+        return replace(self, table=table)
 
     def name(self, label: str) -> str:
         """Empty where the set names no such file."""
@@ -59,31 +80,37 @@ class OptimisationSet:
         write_tables(path, {"": names})
 
 
-def find_beside(particles: Path, project_dir: Path | None) -> tuple[OptimisationSet, list[str]]:
-    """The set in a particle file's directory that names it, else the one tomograms file that all name; and warnings."""
-    beside = []
-    for path in sorted(particles.parent.glob(f"*{SUFFIX}")):
-        with suppress(SolvarError):  # a broken neighbour need not be the one that is wanted
-            if found := OptimisationSet.among(parse_star(path), project_dir):
-                beside.append(found)
-    own = [found for found in beside if _names(found, particles)]
-    choices = own or beside
+def find_set(particles: Path, project_dir: Path | None) -> tuple[OptimisationSet, list[str]]:
+    """The set of a particle file, and warnings. Subset selection writes none, so the jobs before it are asked too."""
+    generations = chain([[particles]], earlier_files(particles, project_dir))
+    found = ([each for file in files for each in _sets_beside(file, project_dir)] for files in generations)
+    choices = next(filter(None, found), [])
     if not choices:
         raise SolvarError(
             f"{particles}: holds tomographic particles, but no readable *{SUFFIX} lies beside it to name their tilt "
-            f"series. Give the refinement's run_{SUFFIX}, or copy it here and correct its {labels.PARTICLES_FILE}."
+            f"series. Give the refinement's run_{SUFFIX}, or add --in_tomograms with the tomograms.star that it names."
         )
-    if len({os.path.realpath(found.file(labels.TOMOGRAMS_FILE)) for found in choices}) > 1:
-        listed = ", ".join(found.table.path.name for found in choices[:5])
+    if len({os.path.realpath(each.file(labels.TOMOGRAMS_FILE)) for each in choices}) > 1:
+        listed = ", ".join(str(each.table.path) for each in choices[:5])
         raise SolvarError(
-            f"{particles}: the optimisation sets beside it ({listed}) name different tomograms files. Give the right "
-            f"set itself, with this file as its {labels.PARTICLES_FILE}."
+            f"{particles}: the optimisation sets that may belong to it ({listed}) name different tomograms files. "
+            "Give the right file as --in_tomograms."
         )
     chosen = choices[-1]
     borrowed = f"No optimisation set names {particles}. Its tilt series were taken from {chosen.table.path}."
-    return chosen, [] if own else [borrowed]
+    return chosen, [] if _names(chosen, particles) else [borrowed]
+
+
+def _sets_beside(file: Path, project_dir: Path | None) -> list[OptimisationSet]:
+    """Those in its directory that name it, or else all that are there."""
+    beside = []
+    for path in sorted(file.parent.glob(f"*{SUFFIX}")):
+        with suppress(SolvarError):  # a broken neighbour need not be the one that is wanted
+            if found := OptimisationSet.among(parse_star(path), project_dir):
+                beside.append(found)
+    return [found for found in beside if _names(found, file)] or beside
 
 
 def _names(candidate: OptimisationSet, particles: Path) -> bool:
     named = candidate.locator.find(candidate.name(labels.PARTICLES_FILE))
-    return named is not None and os.path.samefile(named, particles)
+    return named is not None and particles.exists() and os.path.samefile(named, particles)

@@ -19,13 +19,9 @@ class TiltTable(ParticleTable):
 
     optimisation_set: OptimisationSet | None = None  # that names its tilt series
 
-    def euler_degrees(self) -> np.ndarray:
-        """(n, 3) rot, tilt, psi; 0 where a column is absent."""
-        return np.column_stack([self.particles.numbers(label, 0) for label in particle_labels.ANGLES])
-
     def origin_angstrom(self) -> np.ndarray:
-        """(n, 3) x, y, z; 0 where a column is absent."""
-        return np.column_stack([self.particles.numbers(label, 0) for label in labels.ORIGIN_ANGSTROM])
+        """(n, 3) x, y, z; 0 where a column is absent. A few may be NaN."""
+        return self.measured(labels.ORIGIN_ANGSTROM, 0)
 
     def with_poses(
         self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray, changed: np.ndarray | None = None

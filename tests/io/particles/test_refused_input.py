@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import shlex
 import struct
 
 import numpy as np
@@ -175,6 +176,28 @@ def test_cryosparc_file(project):
     np.save(content, np.zeros(3, [("uid", "u8")]))
     project.path = project.directory / "particles.cs"
     project.assert_refused("cryoSPARC", "csparc2star.py", content=content.getvalue())
+
+
+@pytest.mark.parametrize("given", ["J7_004_particles.cs", "J7_passthrough_particles.cs"])
+def test_cryosparc_job_gets_its_own_conversion(tmp_path, given):
+    job = tmp_path / "my project/J7"
+    write_stack(job.parent / "J3/extract/a.mrc", np.zeros((3, 8, 8)))
+    blob = [("blob/path", "S20"), ("blob/shape", "u4", 2), ("blob/psize_A", "f4"), ("alignments3D/psize_A", "f4")]
+    tables = {
+        "J7_004_particles.cs": np.array([(5, ">J3/extract/a.mrc", (256, 256), 1, 2)], [("uid", "u8"), *blob]),
+        "J7_passthrough_particles.cs": np.array([(5, 1.2)], [("uid", "u8"), ("ctf/phase_shift_rad", "f4")]),
+        "J7_passthrough_volume.cs": np.array([(9,)], [("uid", "u8")]),
+    }
+    job.mkdir()
+    for name, table in tables.items():
+        with open(job / name, "wb") as file:
+            np.save(file, table)
+    with pytest.raises(SolvarError) as refusal:
+        read_particles(job / given)
+    command, _, links, phase, flip = str(refusal.value).splitlines()
+    files = [str(job / name) for name in list(tables)[:2]]
+    assert shlex.split(command.partition("csparc2star.py")[2]) == [*files, f"{given[:-3]}.star", "--boxsize", "128"]
+    assert f"{job.parent}. Link their folders, such as J3" in links and "rlnPhaseShift" in phase and "--flipy" in flip
 
 
 def test_paths_that_are_not_star_files(project):

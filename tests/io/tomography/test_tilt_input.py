@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 from dataclasses import fields, replace
+from pathlib import Path
 
 import mrcfile
 import numpy as np
@@ -30,6 +31,7 @@ SET, TOMOGRAMS, PARTICLES, SERIES = (
     "particles.star",
     "tilt_series/TS_002.star",
 )
+UNSEEN = "[0,0,0,0,0,0,0,0,0]"
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +55,10 @@ def rewrite(path, block, change):
 
 def with_value(label, row, value):
     return lambda table: table.assign(**{label: [value if i == row else old for i, old in enumerate(table[label])]})
+
+
+def from_row(row, label, value):
+    return lambda table: table.assign(**{label: table[label].where(table.index < row, value)})
 
 
 def without(*labels):
@@ -248,10 +254,17 @@ FAULTS = [
         with_value("rlnTomoVisibleFrames", 6, "[1,1]"),
         r"particles.star.* row 7 .*2 entries.* 9 tilts",
     ),
-    (PARTICLES, "particles", with_value("rlnImageName", 6, "mask.mrc"), r"row 7 .*marks 9 tilts.*holds 16"),
+    (PARTICLES, "particles", from_row(6, "rlnImageName", "mask.mrc"), r"row 7 .*marks 9 tilts.*holds 16"),
     (PARTICLES, "particles", with_value("rlnTomoVisibleFrames", 6, "[1,2]"), r"row 7 .*a list such as"),
-    (PARTICLES, "particles", with_value("rlnImageName", 8, "gone.mrcs"), r"row 9 .*gone.mrcs was not found"),
+    (PARTICLES, "particles", from_row(56, "rlnImageName", "gone.mrcs"), r"row 57 .*gone.mrcs was not found"),
     (PARTICLES, "particles", with_value("rlnImageName", 0, "1@a.mrcs"), r"other programs.*--stack2d"),
+    (
+        PARTICLES,
+        "particles",
+        lambda rows: rows.assign(rlnImageOriginalName=rows.rlnImageName, rlnImageName="1@Subtract/a.mrcs"),
+        r"from a subtraction.*unsubtracted particles.*--focus_mask",
+    ),
+    (PARTICLES, "particles", lambda rows: rows.assign(rlnTomoVisibleFrames=UNSEEN), r"No row can be used.*none of"),
     (PARTICLES, "particles", without("rlnImageName"), r"not been extracted.*--stack2d"),
     (PARTICLES, "particles", without("rlnCenteredCoordinateZAngst"), r"lacks the columns rlnCenteredCoordinateZAngst"),
     (PARTICLES, "particles", lambda rows: rows.filter(regex="^(?!rlnAngle|rlnTomoSub)"), r"no angles"),
@@ -292,6 +305,62 @@ def test_faults_are_named_with_file_and_row(file, block, change, message, projec
     rewrite(file, block, change)
     with pytest.raises(SolvarError, match=message):
         read_tilted_particles(project / SET)
+
+
+@pytest.mark.parametrize(
+    ("label", "value", "cause"),
+    [
+        ("rlnTomoVisibleFrames", UNSEEN, "marks none of their tilts"),
+        ("rlnImageName", "0_gone.mrcs", "0_gone.mrcs was not found"),
+        ("rlnImageName", "tomograms.star", "tomograms.star: truncated"),
+        ("rlnImageName", "mask.mrc", "holds 16 images"),
+        ("rlnAngleTilt", "-nan", "angle is NaN"),
+        ("rlnCenteredCoordinateZAngst", "inf", "coordinate is NaN"),
+    ],
+)
+def test_one_unusable_row_gets_a_blank_image_and_changes_no_other(project, label, value, cause):
+    clean = as_images(read_tilted_particles(project / SET).particles)
+    rewrite(PARTICLES, "particles", with_value(label, 13, value))
+    found = read_tilted_particles(project / SET)
+    (warning,), images = found.warnings, as_images(found.particles)
+    assert "1 of 60 rows (the first is row 14)" in warning and cause in warning
+    ours, theirs = (np.flatnonzero(each.particle != 13) for each in (images, clean))
+    assert (read_images(images, ours) == read_images(clean, theirs)).all()
+    assert (images.defocus_angstrom[ours] == clean.defocus_angstrom[theirs]).all()
+    blank = read_images(images, np.flatnonzero(images.particle == 13))
+    assert len(blank) == 1 and not blank.any() and np.isfinite(images.defocus_angstrom).all()
+
+
+def test_rows_far_apart_that_share_a_stack_are_left_out_and_symmetry_copies_are_not(project):
+    rewrite(PARTICLES, "particles", lambda rows: rows.iloc[[*range(60), *range(60)]])
+    found = read_tilted_particles(project / SET)
+    assert "symmetry expansion" in found.warnings[0] and found.particles.image.min() == 0
+    rewrite(PARTICLES, "particles", lambda rows: with_value("rlnImageName", 5, rows.rlnImageName[2])(rows[:60]))
+    found = read_tilted_particles(project / SET)
+    (warning,) = found.warnings
+    assert "lie far apart share a stack" in warning and "rows 3 and 6" in warning
+    assert found.particles.particle[found.particles.image < 0].tolist() == [2, 5]
+
+
+def test_a_subset_selection_finds_its_tilt_series_through_the_pipeline_or_a_flag(project):
+    for job in ("Refine3D/job001", "Select/job002", "Select/job003"):
+        (project / job).mkdir(parents=True)
+    shutil.move(SET, f"Refine3D/job001/run_{SET}")
+    selected = shutil.copy(project / PARTICLES, project / "Select/job003/particles.star")
+    with pytest.raises(SolvarError, match="add --in_tomograms"):
+        read_input(selected)
+    with pytest.raises(SolvarError, match="absent.star: no such file"):
+        read_input(selected, tomograms=Path("absent.star"))
+    given = read_input(selected, tomograms=Path(TOMOGRAMS), trajectories=Path(SERIES))
+    given.table.optimisation_set.write(project / "out.star", PARTICLES)
+    assert list(starfile.read("out.star").values()) == [PARTICLES, TOMOGRAMS, SERIES] and not given.warnings
+
+    edges = "Refine3D/job001/run_data.star Select/job002/\nSelect/job002/particles.star Select/job003/\n"
+    header = "data_pipeline_input_edges\nloop_\n_rlnPipeLineEdgeFromNode\n_rlnPipeLineEdgeProcess\n"
+    Path("default_pipeline.star").write_text(header + edges)
+    found = read_input(selected)
+    assert f"Refine3D/job001/run_{SET}" in found.warnings[0]
+    assert (found.particles.images.defocus_angstrom == given.particles.images.defocus_angstrom).all()
 
 
 def test_the_optimisation_set_beside_a_particle_file(project):
