@@ -21,6 +21,7 @@ def rejected(earlier):
 
 
 def test_rejected_images_reach_no_map_and_no_share(project, rejected):
+    (project / "job" / names.INPUT).unlink()  # by which the changed images would be noticed and refused
     before = run(project, "before", "reconstruct", in_parts=DATA, states=2)
     change_images(project, lambda images: np.where(rejected[:, None, None], -images, images))
     after = run(project, "after", "reconstruct", in_parts=DATA, states=2)
