@@ -4,6 +4,7 @@ from relion_solvar.results import names
 from relion_solvar.results.nodes import NodeKind
 
 BODY = "body.mrc"
+SWEEP_MASK = "sweep_mask.mrc"
 CHECKPOINT = "checkpoint.npz"
 
 NODES = {
@@ -13,6 +14,7 @@ NODES = {
     names.CONSENSUS: NodeKind.MAP,
     BODY: NodeKind.MAP,
     names.MASK: NodeKind.MASK,
+    SWEEP_MASK: NodeKind.MASK,
     names.PDF: NodeKind.PDF,
 }
 RESULTS = (

@@ -106,6 +106,29 @@ def test_relion_carries_on(relion, project, job, arm):
     assert correlation(mrcfile.read(project / "post_masked.mrc"), density(arm, BOX, CUTOFF)) > 0.9
 
 
+def test_relion_subtracts_the_body_and_leaves_the_whole_arm(relion, project, job):
+    """The manual's recipe: the first refinement's optimiser, the main job's particles, and the mask of the sweep."""
+    (project / "Subtract").mkdir()
+    for command in (
+        "relion_refine --i particles.star --o ./run --ref job/run_class001.mrc --ctf --ctf_corrected_ref --iter 1 "
+        "--tau2_fudge 4 --particle_diameter 240 --skip_align --dont_check_norm --pool 30 --j 1",
+        "relion_particle_subtract --i run_it001_optimiser.star --mask domain/sweep_mask.mrc --o Subtract/ "
+        "--data job/run_data_subtract.star",
+        "relion_reconstruct --i Subtract/particles_subtracted.star --o left.mrc --ctf",
+        "relion_reconstruct --i job/run_data.star --o whole.mrc --ctf",
+    ):
+        call(project, *command.split())
+    left, whole, kept = (mrcfile.read(project / name) for name in ("left.mrc", "whole.mrc", "domain/sweep_mask.mrc"))
+
+    def share_left(part):
+        return (left * part).sum() / (whole * part).sum()
+
+    body = density(SCENE.fixed, BOX, CUTOFF)
+    assert abs(share_left(body * (kept == 0))) < 0.02 and share_left(body) < 0.2  # the mask's edge takes in some
+    for end in (0, -1):
+        assert share_left(density(SCENE.parts[0].forms[end], BOX, CUTOFF)) == pytest.approx(1, abs=0.05)
+
+
 def test_continue_with_samples_and_a_disk_cache_gives_the_same(project, job, monkeypatch, capsys):
     """As a set too large for memory would run: early rounds on a sample, and the last maps from the stacks."""
     plan_images, refined = images.plan_images, rounds.refined

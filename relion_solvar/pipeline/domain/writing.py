@@ -32,6 +32,7 @@ from relion_solvar.runner.context import Job
 
 # Constants that shape the result
 FSC_MARGIN = 0.08  # in the mean over shells, by which the body at the edge of the mask may favour the consensus
+SWEEP_PARTICLES, SWEEP_SHARE = 100, 0.02  # that are looked at, and whose domain must reach a voxel of its sweep
 
 
 def write_results(
@@ -63,6 +64,7 @@ def write_results(
         names.consensus_half(2): half_maps[1],
         names.CONSENSUS: filtered_sum(half_maps[0], half_maps[1], mask)[0],
         names.MASK: mask,
+        domain_files.SWEEP_MASK: _sweep_mask(found, result, (body @ relative)[in_maps], fit.box),
         domain_files.BODY: result.body_map * unit,
     }
     for name, volume in volumes.items():
@@ -101,6 +103,13 @@ def _row_placements(
         rows = half.views.particle[primary]
         body[rows], relative[rows], in_maps[rows] = half.body_placements[primary], refined[primary], True
     return body, relative, in_maps
+
+
+def _sweep_mask(found: Found, result: Result, placements: Tensor, box: int) -> Tensor:
+    """(L, L, L) around wherever the main job's poses see the domain, given its (n, 4, 4) placements."""
+    inside, some = found.domain.inside.float(), placements[:: -(-len(placements) // SWEEP_PARTICLES)]
+    visits = sum((rigid.placed(inside, each @ result.zero) for each in some), torch.zeros_like(inside))
+    return masks.on_box(masks.envelope(visits > max(SWEEP_SHARE * len(some), 0.5)), box)
 
 
 def _write_particles(
