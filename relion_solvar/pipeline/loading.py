@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from relion_solvar.checks.conventions import check_conventions
 from relion_solvar.data.cache import DiskCache, MemoryCache, fill
 from relion_solvar.data.images import ImageReader, group_deviations
 from relion_solvar.data.sharding import images_of, own_rows
@@ -43,6 +44,8 @@ def load_images(checked: CheckedInput, options: Options, job: Job, device: torch
             f"{bad.argmax() + 1}. They are left out of the fit and flagged as outliers; their rows stay in the output."
         )
     check_count(options, particles.half[used])
+    if job.is_writer:
+        check_conventions(particles, used, options.in_parts, job)
     host_has_room = checked.plan.cache_bytes <= checked.memory.host / 2
     feeder = Feeder(cache, device, checked.plan.cache != "device", host_has_room)
     return LoadedImages(feeder, deviations, used, sum_over_processes(torch.from_numpy(reader.signatures)).numpy())
