@@ -130,7 +130,8 @@ def _check_options_suit(particles: ParticleSet, options: Options, job: Job) -> N
     is_tomography = isinstance(particles, TiltParticleSet)
     unsuited = {f"--{name}": getattr(options, name) for name in _TOMOGRAPHY_OPTIONS}
     if is_tomography:
-        job.say(f"   Tomography: {len(particles.images) / len(particles):.3g} tilts of each particle are used")
+        tilts = np.diff(particles.first_image)[particles.image >= 0].mean()
+        job.say(f"   Tomography: {tilts:.3g} tilts of each particle are used")
         job.say("   They get every check of single particles. Only the search for far better poses is skipped")
         unsuited = {
             "--search_poses yes": options.search_poses,

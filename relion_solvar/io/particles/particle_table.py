@@ -13,7 +13,7 @@ from relion_solvar.io.particles import dialects, labels
 from relion_solvar.io.particles.optics_table import OpticsLookup
 from relion_solvar.io.star.files import write_block
 from relion_solvar.io.star.parser import parse_star
-from relion_solvar.io.star.table import Table
+from relion_solvar.io.star.table import FEW_ROWS, Table
 from relion_solvar.io.text_columns import batches, format_numbers
 
 _POSE_FORMAT = b"%.6f"
@@ -44,7 +44,7 @@ class ParticleTable:
 
     def measured(self, columns: Sequence[str], default: float | None = None) -> np.ndarray:
         """(n, columns) values that a program fitted for each particle. A few may be NaN."""
-        return np.column_stack([self.particles.numbers(label, default, gaps=True) for label in columns])
+        return np.column_stack([self.particles.numbers(label, default, gaps=FEW_ROWS) for label in columns])
 
     def origin_angstrom(self) -> np.ndarray:
         """(n, 2) x, y: from the columns that RELION would read, else from the other pair, else 0. A few may be NaN."""
@@ -83,7 +83,7 @@ class ParticleTable:
         for axis, label in enumerate(other):
             if label in table:
                 shifts = (origin / self._unit_angstrom(other))[:, axis]
-                stale = np.abs(table.numbers(label, gaps=True) - shifts) > _SAME_SHIFT
+                stale = np.abs(table.numbers(label, gaps=FEW_ROWS) - shifts) > _SAME_SHIFT
                 table = _with_numbers(table, label, shifts, changed | stale)
         return self._with_particles(table)
 

@@ -13,6 +13,7 @@ from relion_solvar.io.particles.locating import Locator
 from relion_solvar.io.particles.optics_groups import read_groups, stated_boxes
 from relion_solvar.io.particles.particle_table import ParticleTable, read_table
 from relion_solvar.io.particles.unusable import UnusableRows
+from relion_solvar.io.star.table import FEW_ROWS
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def read_particles(path: Path, *, seed: int = 0, project_dir: Path | None = None
 
     def ctf_column(label: str, default: float) -> np.ndarray:
         if label in rows:
-            return unusable.filled(rows.numbers(label, gaps=True), label)
+            return unusable.filled(rows.numbers(label, gaps=FEW_ROWS), label)
         return lookup.numbers(label, default).copy()
 
     values = {

@@ -66,16 +66,16 @@ class Table:
         seen: dict[bytes, int] = {}
         return np.fromiter((seen.setdefault(value, len(seen)) for value in self.values(label)), np.int64, len(self))
 
-    def numbers(self, label: str, default: float | None = None, gaps: bool = False) -> np.ndarray:
+    def numbers(self, label: str, default: float | None = None, gaps: float = 0) -> np.ndarray:
         """(n,) finite float64; `default` throughout where the column is absent.
 
-        With `gaps`, a few rows may say nan or inf, as programs write where a fit has failed. They give NaN.
+        A share `gaps` of the rows may say nan or inf, as programs write where a fit has failed. They give NaN.
         """
         if default is not None and label not in self:
             return np.full(len(self), default, dtype=np.float64)
         numbers = self.numbers_or_nan(label)
         valid = np.abs(numbers) < _LARGEST_NUMBER
-        if gaps and 0 < len(bad := np.flatnonzero(~valid)) <= FEW_ROWS * len(self):
+        if 0 < len(bad := np.flatnonzero(~valid)) <= gaps * len(self):
             valid[bad] = [unquote(text).lower().lstrip(b"+-") in _NO_VALUE for text in self.raw(label)[bad].tolist()]
             numbers[bad] = np.nan
         self.require(label, valid, "a finite number, written with a decimal point")

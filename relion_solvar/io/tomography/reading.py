@@ -71,7 +71,7 @@ def read_tilted_particles(
     tomograms = optimisation_set.file(labels.TOMOGRAMS_FILE)
     locator = Locator(rows.path, project_dir)
     locator.directories = list(dict.fromkeys([*locator.directories, *optimisation_set.locator.directories]))
-    series, unusable = read_series(tomograms, lookup, locator), UnusableRows(rows)
+    series, unusable = read_series(tomograms, lookup, locator, warnings.append), UnusableRows(rows)
     poses = {
         "euler_degrees": unusable.filled(table.measured(particle_labels.ANGLES, 0), "angle", 0),
         "origin_angstrom": unusable.filled(table.origin_angstrom(), "origin", 0),
@@ -82,6 +82,8 @@ def read_tilted_particles(
     particle, tilt = _visible_tilts(rows, series)
     places = _locate_stacks(rows, np.bincount(particle, minlength=len(rows)), stated_box, locator, check_stacks)
     image = _places_in_stacks(rows, series, places, particle, tilt, unusable)
+    kept = ~series.failed[tilt]
+    unusable.add(np.bincount(particle, kept, len(rows)) == 0, f"{labels.VISIBLE} marks none of their tilts.")
     if places.are_shared:
         spots = np.column_stack([poses["centre_angstrom"], series.of_particle * _SERIES_APART_ANGSTROM])
         unusable.add_misplaced(places.identity, spots, places.box * lookup.pixel_size_angstrom)
@@ -97,7 +99,7 @@ def read_tilted_particles(
         half=half,
         tilts=series.tilts,
         **poses,
-        **_with_blanks(series, first_image, particle, tilt, image),
+        **_with_blanks(series, first_image, particle[kept], tilt[kept], image[kept]),
     )
     warnings += unusable.warnings + half_warnings + _extraction_warnings(places.stacks[0])
     return TiltInput(particles, cast(TiltTable, table.with_halves(half)), optimisation_set, tuple(warnings))
@@ -157,7 +159,6 @@ def _places_in_stacks(
 ) -> np.ndarray:
     """(N,) from 0. RELION's stacks hold only the tilts that are marked visible, and WarpTools' hold every tilt."""
     visible, listed = np.bincount(particle, minlength=len(rows)), np.bincount(series.tilts.series)[series.of_particle]
-    unusable.add(visible == 0, f"{labels.VISIBLE} marks none of their tilts.")
     held = np.array([stack.count for stack in places.stacks])[places.stack]
     bad = (visible > 0) & (held != visible) & (held != listed)
     for row in np.flatnonzero(bad)[:1]:

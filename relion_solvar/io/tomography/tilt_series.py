@@ -1,6 +1,8 @@
 """tomograms.star and the table of each series, in the layouts of RELION 4 and 5."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ from relion_solvar.io.tomography.description import Tilts
 
 _SAME_OPTICS = 1e-3  # RELION's own tolerance, in each label's unit
 _ORTHONORMAL = 1e-2  # largest error in an element of a tilt's matrix times its transpose
+_FAILED_SHARE = 0.25  # of a series' tilts, for which a fit may have given no value
 _INSIDE_SHARE = 0.9  # of the particles: a few picks may lie beyond a tomogram's edge
 
 
@@ -27,6 +30,7 @@ class Series:
     listing: Table  # data_global, with only their rows
     of_particle: np.ndarray  # (n,) index into `listing`
     tilts: Tilts
+    failed: np.ndarray  # (tilts,) bool: the table says nan or inf, as after a failed fit
 
     def centre_from_corner(self, coordinate_pixels: np.ndarray, image_pixel_angstrom: np.ndarray) -> np.ndarray:
         """(n, 3) in angstroms from the tomogram's centre, for coordinates (n, 3) in pixels from its corner.
@@ -44,7 +48,7 @@ class Series:
         return coordinate_pixels * pixel - size / 2
 
 
-def read_series(path: Path, lookup: OpticsLookup, locator: Locator) -> Series:
+def read_series(path: Path, lookup: OpticsLookup, locator: Locator, warn: Callable[[str], None]) -> Series:
     """Series that no particle uses are neither opened nor checked."""
     blocks = {table.name: table for table in parse_star(path)}
     everything = blocks.get("global")
@@ -72,12 +76,23 @@ def read_series(path: Path, lookup: OpticsLookup, locator: Locator) -> Series:
     defocus_per_depth = hand * listing.numbers("rlnTomoDefocusSlope", 1)
     bfactor_per_dose = listing.numbers("rlnCtfBfactorPerElectronDose", 0)
     from_warp = _from_warp(listing)
+    tables = _find_tables(listing, blocks, locator)
     parts = [
         _read_tilts(table, row, defocus_per_depth[row], bfactor_per_dose[row], from_warp[row])
-        for row, table in enumerate(_find_tables(listing, blocks, locator))
+        for row, table in enumerate(tables)
     ]
-    tilts = Tilts(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Tilts)))
-    return Series(listing, of_particle, tilts)
+    columns = [np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Tilts)]
+    failed = np.any([np.isnan(values).reshape(len(values), -1).any(axis=1) for values in columns], axis=0)
+    tilts = Tilts(*(_with_stand_in(values, failed) for values in columns))
+    for tilt in np.flatnonzero(failed)[:1]:
+        cause = f"a value is NaN or infinite. Such tilts are left out of every particle: {failed.sum():,} in all."
+        warn(str(tables[tilts.series[tilt]].error(tilts.number[tilt], cause)))
+    return Series(listing, of_particle, tilts, failed)
+
+
+def _with_stand_in(values: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """`values` (tilts, ...) with a sound tilt's in place of each NaN."""
+    return np.where(np.isnan(values), values[failed.argmin()], values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,18 +160,18 @@ def _find_tables(listing: Table, blocks: dict[str, Table], locator: Locator) -> 
 def _read_tilts(table: Table, series: int, defocus_per_depth: float, bfactor_per_dose: float, from_warp: bool) -> Tilts:
     _require_columns(table, (*particle_labels.DEFOCUS, particle_labels.DEFOCUS_ANGLE), "Estimate the series' CTF")
     _require_columns(table, (labels.DOSE,), "Import the series with its dose")
-    dose, count = table.numbers(labels.DOSE), len(table)
+    dose, count, fitted = table.numbers(labels.DOSE), len(table), partial(table.numbers, gaps=_FAILED_SHARE)
     table.require(labels.DOSE, dose >= 0, "0 or more")
     return Tilts(
         series=np.full(count, series),
         number=np.arange(count),
         rotation=_rotations(table),
-        defocus_angstrom=np.column_stack([table.numbers(label) for label in particle_labels.DEFOCUS]),
-        defocus_angle_degrees=table.numbers(particle_labels.DEFOCUS_ANGLE),
+        defocus_angstrom=np.column_stack([fitted(label) for label in particle_labels.DEFOCUS]),
+        defocus_angle_degrees=fitted(particle_labels.DEFOCUS_ANGLE),
         defocus_per_depth=np.full(count, defocus_per_depth),
-        phase_shift_degrees=table.numbers("rlnPhaseShift", 0),
-        ctf_bfactor_angstrom2=table.numbers("rlnCtfBfactor", 0),
-        ctf_scale=table.numbers("rlnCtfScalefactor", 1),
+        phase_shift_degrees=fitted("rlnPhaseShift", 0),
+        ctf_bfactor_angstrom2=fitted("rlnCtfBfactor", 0),
+        ctf_scale=fitted("rlnCtfScalefactor", 1),
         dose=dose,
         bfactor_per_dose=np.full(count, bfactor_per_dose),
         from_warp=np.full(count, from_warp),
@@ -167,8 +182,9 @@ def _rotations(table: Table) -> np.ndarray:
     """(f, 3, 3) from the tomogram to each tilt. As in RELION, matrices win over angles."""
     if not all(label in table for label in labels.TILT_MATRIX):
         _require_columns(table, labels.TILT_ANGLES[:2], "Align the series")
-        angles = np.column_stack([table.numbers(label, 0) for label in labels.TILT_ANGLES])
-        return Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()
+        angles = np.column_stack([table.numbers(label, 0, gaps=_FAILED_SHARE) for label in labels.TILT_ANGLES])
+        rotations = Rotation.from_euler("ZYX", np.nan_to_num(angles), degrees=True).as_matrix()
+        return np.where(np.isnan(angles).any(axis=1)[:, None, None], np.nan, rotations)
 
     matrices = np.empty((len(table), 3, 3))
     for axis, label in enumerate(labels.TILT_MATRIX):

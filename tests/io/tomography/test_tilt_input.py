@@ -331,6 +331,17 @@ def test_one_unusable_row_gets_a_blank_image_and_changes_no_other(project, label
     assert len(blank) == 1 and not blank.any() and np.isfinite(images.defocus_angstrom).all()
 
 
+@pytest.mark.parametrize("label", ["rlnDefocusV", "rlnTomoYTilt"])
+def test_a_tilt_whose_fit_failed_is_left_out_of_every_particle(project, label):
+    clean = read_tilted_particles(project / SET).particles
+    rewrite(SERIES, "TS_002", with_value(label, 2, "nan"))
+    found = read_tilted_particles(project / SET)
+    (warning,), images, kept = found.warnings, as_images(found.particles), np.flatnonzero(clean.tilt != 9 + 2)
+    assert "data_TS_002 row 3" in warning and "left out of every particle" in warning and len(kept) < len(clean.tilt)
+    assert (read_images(images, np.arange(len(images))) == read_images(as_images(clean), kept)).all()
+    np.testing.assert_allclose(images.defocus_angstrom, as_images(clean).defocus_angstrom[kept])
+
+
 def test_rows_far_apart_that_share_a_stack_are_left_out_and_symmetry_copies_are_not(project):
     rewrite(PARTICLES, "particles", lambda rows: rows.iloc[[*range(60), *range(60)]])
     found = read_tilted_particles(project / SET)
