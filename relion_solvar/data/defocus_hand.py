@@ -19,26 +19,28 @@ _FLOOR = 1e-3  # of an image's mean power, below which rounding hides the zeros
 _LEAST_EVIDENCE = 5.0  # standard errors by which the other hand must fit better
 
 
-def with_measured_hand(particles: TiltedParticles) -> tuple[TiltedParticles, list[str]]:
-    """With the other hand in each series whose images show it, and a warning if there is one."""
+def with_measured_hand(particles: TiltedParticles) -> tuple[TiltedParticles, tuple[str, ...]]:
+    """With the other hand in each series whose images show it, and a note if there is one."""
     tilts = particles.tilts
     premultiplied = np.array([group.premultiplied for group in particles.groups])[particles.group]
     candidates = np.flatnonzero(tilts.from_warp[particles.tilt] & premultiplied[particles.particle])
     if not len(candidates):
-        return particles, []
+        return particles, ()
     exported = replace(particles, origin_angstrom=np.zeros((len(particles), 3)))  # as before any refinement
     series = tilts.series[particles.tilt[candidates]]
     order = np.lexsort((-np.abs(defocus_offsets(exported)[candidates]), series))
     numbers, starts = np.unique(series[order], return_index=True)
     samples = (np.sort(images[:_SAMPLE_IMAGES]) for images in np.split(candidates[order], starts[1:]))
-    reverse = [_evidence_for_other_hand(exported, sample) > _LEAST_EVIDENCE for sample in samples]
+    evidence = np.array([_evidence_for_other_hand(exported, sample) for sample in samples])
+    pooled = evidence.sum() / np.sqrt(len(evidence))  # which a series follows if its own images do not tell
+    reverse = np.where(np.abs(evidence) > _LEAST_EVIDENCE, evidence, pooled) > _LEAST_EVIDENCE
     if not any(reverse):
-        return particles, []
+        return particles, ()
     slope = np.where(np.isin(tilts.series, numbers[reverse]), -tilts.defocus_per_depth, tilts.defocus_per_depth)
-    return replace(particles, tilts=replace(tilts, defocus_per_depth=slope)), [
+    return replace(particles, tilts=replace(tilts, defocus_per_depth=slope)), (
         f"In {sum(reverse)} of {len(numbers)} tilt series, WarpTools multiplied the images by CTFs of the other hand "
-        "than rlnTomoHand says. This job uses the hand of the images."
-    ]
+        "than rlnTomoHand says. This job uses the hand of the images",
+    )
 
 
 def _evidence_for_other_hand(particles: TiltedParticles, sample: np.ndarray) -> float:

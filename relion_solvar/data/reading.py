@@ -27,6 +27,6 @@ def read_input(
     named = {labels.TOMOGRAMS_FILE: tomograms, labels.TRAJECTORIES_FILE: trajectories}
     files = {label: file for label, file in named.items() if file}
     given = read_tilted_particles(path, seed=seed, project_dir=project_dir, files=files)
-    tilted, warnings = with_measured_hand(given.particles)
+    tilted, notes = with_measured_hand(given.particles)
     particles = TiltParticleSet.of(tilted.least_damaged(max_dose or math.inf, max_tilts))
-    return Input(particles, replace(given.table, optimisation_set=given.optimisation_set), (*given.warnings, *warnings))
+    return Input(particles, replace(given.table, optimisation_set=given.optimisation_set), given.warnings, notes)

@@ -79,6 +79,8 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     particles, optics = given.particles, given.particles.reference
     for warning in given.warnings:
         job.warn(warning)
+    for note in given.notes:
+        job.say(f"   {note}")
     job.say(
         f"   {_counted(len(particles), 'particle')} in {_counted(len(particles.stacks), 'stack')} and "
         f"{_counted(len(np.unique(particles.group)), 'optics group')}; "

@@ -23,6 +23,7 @@ class Input:
     particles: ParticleSet
     table: ParticleTable  # the file's text, with the halves of `particles`
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()  # for the log: what was settled and needs nothing of the user
 
     def with_halves(self, half: np.ndarray) -> "Input":
         """With each row in this half (n,), 0 or 1."""

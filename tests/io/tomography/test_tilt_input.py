@@ -170,7 +170,7 @@ def test_the_hand_of_warps_stacks_is_that_of_their_noise(project, hand):
         mrcfile.write(stack.path, images, overwrite=True)
     given = read_input(project / SET)
     assert np.allclose(given.particles.images.defocus_angstrom, true.defocus_angstrom)
-    assert ["In 1 of 2 tilt series" in warning for warning in given.warnings] == [True] * (hand == 1)
+    assert ["In 1 of 2 tilt series" in note for note in given.notes] == [True] * (hand == 1) and not given.warnings
 
 
 def test_a_real_export_of_warp_has_the_ctfs_that_its_noise_shows(shared):
