@@ -175,7 +175,7 @@ def test_the_hand_of_warps_stacks_is_that_of_their_noise(project, hand):
 
 def test_a_real_export_of_warp_has_the_ctfs_that_its_noise_shows(shared):
     given = read_input(next((shared / "data/warp_tilts").glob(f"*{SET}")))
-    assert len(given.particles) == 40 and "In 4 of 4 tilt series" in given.warnings[-1]
+    assert len(given.particles) == 40 and "In 4 of 4 tilt series" in given.notes[0]
     images = given.particles.images
     rows = np.arange(len(images))
     power = to_disc(torch.from_numpy(read_images(images, rows)), 15).abs() ** 2
