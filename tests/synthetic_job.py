@@ -74,7 +74,8 @@ def make_results(count=600, rank=3, states=4, **changes):
     quality = _falling(made, BOX), np.linspace(9, 11, made), _falling(1, BOX)[0], 8.5
     kinds = found.classes, found.continua, found.population, found.population_error
     moving = 0.8 * _falling(made, BOX), np.linspace(12, 16, made)
-    return replace(fit, **changes), States(found.centres, found.labels, found.distinct, umap, *quality, *kinds, *moving)
+    states = States(found.centres, found.labels, found.distinct, umap, *quality, *kinds, *moving, found.finding)
+    return replace(fit, **changes), states
 
 
 def image_names(count):

@@ -94,6 +94,7 @@ def _states(fit: Fit, found: Partition, quality: Quality, seed: int) -> States:
         population_error=found.population_error,
         moving_fsc=quality.moving_fsc[1:],
         moving_resolution_angstrom=quality.moving_resolution_angstrom[1:],
+        finding=found.finding,
     )
 
 
@@ -102,12 +103,12 @@ def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) ->
     from relion_solvar.report.methods import methods_paragraph
     from relion_solvar.report.page import write_page
     from relion_solvar.report.pdf.main import write_pdf
-    from relion_solvar.report.summary import summarise, verdict
+    from relion_solvar.report.summary import narrowing, summarise, verdict
 
     images, micrographs = checked.table.column("rlnImageName"), checked.table.column("rlnMicrographName")
     assert images is not None
-    directory = str(job.directory)
-    summary = summarise(fit, states, checked.particles, images, micrographs, directory, job.warnings, job.cautions)
+    notes = job.warnings, job.cautions, narrowing(checked.options, fit)
+    summary = summarise(fit, states, checked.particles, images, micrographs, str(job.directory), *notes)
     write_pdf(job.directory / names.PDF, summary)
     write_page(job.directory / names.PAGE, summary)
     write_text(job.directory / names.METHODS, methods_paragraph(summary, checked.options))

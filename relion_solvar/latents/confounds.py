@@ -5,9 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from relion_solvar.latents.likelihood import sample_rows
+from relion_solvar.latents.likelihood import SAMPLE, sample_rows
 
-SAMPLE = 50_000
 MOST_BINS = 10
 CHANCE = 1e-6
 

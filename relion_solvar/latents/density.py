@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from relion_solvar.latents.likelihood import Posteriors
-from relion_solvar.latents.mixture import fit_fine
+from relion_solvar.latents.likelihood import SAMPLE, Posteriors
+from relion_solvar.latents.mixture import improve_with_spread, many_points
 
-SAMPLE = 20_000
-PIECES = 64
-AMPLE_PARTICLES = 10_000  # with fewer, more smoothing keeps chance from looking like classes
 LEAST_WIDTH_SIGMAS = 0.5  # no deconvolution recovers detail much finer than the noise
 
 
@@ -33,10 +30,11 @@ class Density:
 def deconvolve(particles: Posteriors, seed: int) -> Density:
     """The density on the axes of `particles`, from a sample of them."""
     sample, axes = particles.sample(SAMPLE, seed), particles.axes
-    mixture, _ = fit_fine(sample, seed, PIECES, rounds=8)
-    metric = sample.likelihood().typical + np.eye(len(axes))
+    data = sample.likelihood()
+    mixture = improve_with_spread(many_points(sample, data, 64, seed), data, rounds=8)
+    metric = data.whitening @ data.whitening.T + np.eye(len(axes))
     places = mixture.means @ np.linalg.cholesky(metric)
     spacing = np.median(np.sort(cdist(places, places), axis=1)[:, min(1, len(places) - 1)])
-    width = LEAST_WIDTH_SIGMAS * max(1, AMPLE_PARTICLES / len(sample)) ** 0.2
+    width = LEAST_WIDTH_SIGMAS * max(1, SAMPLE / 2 / len(sample)) ** 0.2  # so that chance does not look like classes
     smoothing = max(width, spacing / 2) ** 2 * np.linalg.inv(metric)
     return Density(axes, mixture.weights, mixture.means, mixture.spread + smoothing)

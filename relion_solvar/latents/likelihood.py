@@ -1,65 +1,77 @@
-"""Each particle's evidence about its latent, freed of the unit normal prior that the solver assumed."""
+"""What each image says of its particle's latent, freed of the unit normal prior that the solver assumed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
-CHUNK_VALUES = 4_000_000
-SAMPLE_VALUES = 8_000_000
-LEAST_SAMPLE = 12_000
-LEAST_PRECISION = 1e-3
-LEAST_VARIANCE = 1e-6
+SAMPLE = 20_000  # particles that suffice for an average or a picture
+CHUNK_VALUES = 4_000_000  # numbers in a working array
+LEAST_PRECISION = 1e-3  # relative to the prior's. It keeps the noise finite where an image says nothing
+LEAST_NOISE = 0.05  # standard deviations of the latents. The components' own errors exceed this in any image
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The log-likelihood of latent z is `linear @ z - z @ precision @ z / 2`, up to a constant."""
+    """Particle i measures its true latent as `measured[i]`, with a normal error of covariance `noise[i]`."""
 
-    precision: np.ndarray  # (n, d, d) positive definite
-    linear: np.ndarray  # (n, d)
+    measured: np.ndarray  # (n, d) float32
+    noise: np.ndarray  # (n, d, d) float32
+    as_stray: np.ndarray  # (n,) the log-density of the measurement, were the image none of the molecule's states
 
     def __len__(self) -> int:
-        return len(self.linear)
+        return len(self.measured)
+
+    def select(self, rows: np.ndarray | slice) -> "Likelihood":
+        return Likelihood(self.measured[rows], self.noise[rows], self.as_stray[rows])
+
+    def blurred(self, spread: np.ndarray) -> "Likelihood":
+        """The likelihood of the centre of a Gaussian with covariance `spread` (d, d) that holds the latent."""
+        return replace(self, noise=self.noise + spread.astype(np.float32)) if spread.any() else self
 
     @cached_property
-    def typical(self) -> np.ndarray:
-        """The mean precision (d, d)."""
-        mean = self.precision.mean(axis=0, dtype=float)
-        return (mean + mean.T) / 2
+    def _inverted(self) -> tuple[np.ndarray, np.ndarray]:
+        import torch  # whose solver takes half the time of numpy's, which insists on double precision
+
+        factor = torch.linalg.cholesky_ex(torch.from_numpy(self.noise))[0]
+        return torch.cholesky_inverse(factor).numpy(), -factor.diagonal(dim1=1, dim2=2).log().sum(1).numpy()
+
+    @property
+    def precision(self) -> np.ndarray:
+        """(n, d, d)"""
+        return self._inverted[0]
+
+    @property
+    def log_height(self) -> np.ndarray:
+        """(n,) of each particle's normal density at its peak, less a constant."""
+        return self._inverted[1]
 
     @cached_property
-    def _packed(self) -> np.ndarray:
-        """Each particle's upper triangle and linear term in one row. Products with this take most of the time."""
-        rank = self.linear.shape[1]
-        upper = np.flatnonzero(np.triu(np.ones((rank, rank))))
-        return np.hstack([self.precision.reshape(len(self), -1).take(upper, axis=1), self.linear], dtype=np.float32)
+    def whitening(self) -> np.ndarray:
+        """(d, d): `latent @ whitening` is in sigmas, the standard deviations of a typical particle's noise."""
+        return np.linalg.cholesky(self.precision.mean(axis=0, dtype=float))
 
-    def at(self, points: np.ndarray) -> np.ndarray:
-        """Log-likelihoods (n, K) of `points` (K, d)."""
-        first, second = _upper_triangle(points.shape[1])
-        squares = points[:, first] * points[:, second] * np.where(first == second, -0.5, -1)
-        return self._packed @ np.hstack([squares, points], dtype=np.float32).T
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each particle's quadratic form in a row (upper triangle, linear term, constant); the triangle's indices."""
+        first, second = np.triu_indices(self.measured.shape[1])
+        linear = np.einsum("nij,nj->ni", self.precision, self.measured)
+        constant = (linear * self.measured).sum(axis=1)
+        return np.column_stack([self.precision[:, first, second], linear, constant]), first, second
 
-    def slope(self, points: np.ndarray) -> np.ndarray:
-        """The gradient (n, d) of each particle's log-likelihood at its own one of `points` (n, d)."""
-        return self.linear - np.einsum("nij,nj->ni", self.precision, points.astype(np.float32))
+    def squares(self, points: np.ndarray) -> np.ndarray:
+        """(K, n) squared distances to `points` (K, d), each in that particle's own standard deviations."""
+        forms, first, second = self._packed
+        products = points[:, first] * points[:, second] * (1 + (first != second))
+        return np.hstack([products, -2 * points, np.ones((len(points), 1))], dtype=np.float32) @ forms.T
 
-    def summed(self, shares: np.ndarray) -> "Likelihood":
-        """The likelihood of each of K groups, in which the particles have these `shares` (n, K)."""
-        sums, rank = (shares.T.astype(np.float32, copy=False) @ self._packed).astype(float), self.linear.shape[1]
-        first, second = _upper_triangle(rank)
-        precision = np.empty((len(sums), rank, rank))
-        precision[:, first, second] = precision[:, second, first] = sums[:, :-rank]
-        return Likelihood(precision, sums[:, -rank:])
-
-    def within(self, rows: np.ndarray, origin: np.ndarray, directions: np.ndarray) -> "Likelihood":
-        """For some `rows`, the likelihood of u (q,) at the latent `origin + u @ directions`, less that at u = 0."""
-        rank = len(origin)
-        pull = (self.precision[rows].reshape(-1, rank) @ directions.T.astype(np.float32)).reshape(len(rows), rank, -1)
-        pull = pull.transpose(0, 2, 1)
-        return Likelihood(pull @ directions.T, self.linear[rows] @ directions.T - pull @ origin)
+    def summed(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of `weights` (K, n), the sums of precision (K, d, d) and of precision @ measured (K, d)."""
+        (forms, first, second), rank = self._packed, self.measured.shape[1]
+        sums, precision = (weights @ forms).astype(float), np.empty((len(weights), rank, rank))
+        precision[:, first, second] = precision[:, second, first] = sums[:, : len(first)]
+        return precision, sums[:, len(first) : -1]
 
 
 @dataclass(frozen=True)
@@ -72,11 +84,13 @@ class Posteriors:
     axes: np.ndarray  # (d,) rising indices. The other axes keep their prior
 
     @classmethod
-    def of(cls, latents: np.ndarray, covariance: np.ndarray, rows: np.ndarray | None, most_axes: int) -> "Posteriors":
-        """Of these `rows`, or of all, on the axes with the least posterior variance."""
-        rows = np.arange(len(latents)) if rows is None else rows
-        variance = np.einsum("nii->ni", covariance)[rows[sample_rows(len(rows), 10_000, seed=0)]].mean(axis=0)
-        return cls(latents, covariance, rows, np.sort(np.argsort(variance, kind="stable")[:most_axes]))
+    def of(
+        cls, latents: np.ndarray, covariance: np.ndarray, rows: np.ndarray | None, scale: np.ndarray, most_axes: int
+    ) -> "Posteriors":
+        """Of these `rows`, or of all, on the best measured of the axes whose `scale` (r,) is not 0."""
+        rows, axes = np.arange(len(latents)) if rows is None else rows, np.flatnonzero(scale)
+        variance = cls(latents, covariance, rows, axes).sample(SAMPLE, seed=0).variances.mean(axis=0)
+        return cls(latents, covariance, rows, np.sort(axes[np.argsort(variance, kind="stable")[:most_axes]]))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -96,47 +110,37 @@ class Posteriors:
 
     def sample(self, most: int, seed: int) -> "Posteriors":
         """At most `most` particles, and no more than keep their matrices small."""
-        affordable = max(LEAST_SAMPLE, SAMPLE_VALUES // len(self.axes) ** 2)
+        affordable = max(SAMPLE // 2, CHUNK_VALUES // len(self.axes) ** 2)
         return self.select(sample_rows(len(self), min(most, affordable), seed))
 
     def chunks(self, values_per_row: int) -> Iterator["Posteriors"]:
         """All particles, in order and in small parts."""
         return map(self.select, chunks(len(self), values_per_row + self.all_means.shape[1] ** 2))
 
-    def likelihood(self, spread: np.ndarray | None = None) -> Likelihood:
-        """Of the centre of a Gaussian with covariance `spread` (d, d) that holds the latent, or of the latent."""
-        import torch  # whose solver takes half the time of numpy's, which insists on double precision
+    def likelihood(self) -> Likelihood:
+        import torch
 
-        rank = len(self.axes)
-        identity = torch.eye(rank)
-        precision, linear = np.empty((len(self), rank, rank), np.float32), np.empty((len(self), rank))
-        for part in chunks(len(self), 8 * self.all_means.shape[1] ** 2):
-            some = self.select(part)
-            covariance = self.all_covariances[some.rows]
-            if rank < covariance.shape[1]:
-                covariance = covariance[:, self.axes[:, None], self.axes]
-            matrix = torch.from_numpy(covariance).float() + LEAST_VARIANCE * identity
-            # The posterior mean is `measured @ latent` plus noise. This form never inverts `measured`, which may be 0.
-            measured = identity - (1 - LEAST_PRECISION) * matrix
-            if spread is not None:
-                matrix += measured @ torch.tensor(spread).float()
-            right = torch.cat([measured, torch.from_numpy(some.means).float()[..., None]], dim=2)
-            solved = torch.linalg.solve_ex(matrix, right)[0].numpy()
-            precision[part], linear[part] = solved[..., :rank], solved[..., rank]
-        return Likelihood(precision, linear)
+        rank, identity = len(self.axes), torch.eye(len(self.axes))
+        covariance = torch.from_numpy(self.all_covariances[np.ix_(self.rows, self.axes, self.axes)]).float()
+        means = torch.from_numpy(self.means).float()
+        # The prior shrinks a measurement to the posterior mean: mean = shrinking @ measured.
+        shrinking = identity - (1 - LEAST_PRECISION) * covariance
+        solved = torch.linalg.solve_ex(shrinking, torch.cat([covariance, means[..., None]], dim=2))[0]
+        noise, measured = solved[..., :rank], solved[..., rank]
+        # A stray is spread like all the particles together, but with the tails of Student's t of 2 degrees of freedom.
+        squared = (measured * means).sum(1).clamp(min=0)
+        as_stray = torch.slogdet(shrinking)[1] / 2 - (1 + rank / 2) * torch.log1p(squared / 2)
+        as_stray += torch.lgamma(torch.tensor(1 + rank / 2))
+        noise = (noise + noise.mT) / 2 + LEAST_NOISE**2 * identity
+        return Likelihood(measured.contiguous().numpy(), noise.numpy(), as_stray.numpy())
 
     def on_all_axes(self, expected: np.ndarray) -> np.ndarray:
         """Latents (n, r) from better means `expected` (n, d): other axes follow as far as their errors are coupled."""
         if len(self.axes) == self.all_means.shape[1]:
             return expected
         coupling = self.all_covariances[self.rows][:, :, self.axes]
-        own = coupling[:, self.axes] + LEAST_VARIANCE * np.eye(len(self.axes))
-        return self.all_means[self.rows] + (coupling @ np.linalg.solve(own, (expected - self.means)[..., None]))[..., 0]
-
-
-@cache
-def _upper_triangle(rank: int) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(rank)
+        change = np.linalg.solve(coupling[:, self.axes], (expected - self.means)[..., None])
+        return self.all_means[self.rows] + (coupling @ change)[..., 0]
 
 
 def sample_rows(count: int, most: int, seed: int) -> np.ndarray:

@@ -30,7 +30,7 @@ def likeliest_path(
     """
     from scipy.ndimage import gaussian_filter1d
 
-    density = deconvolve(Posteriors.of(latents, covariance, rows, MOST_AXES), seed)
+    density = deconvolve(Posteriors.of(latents, covariance, rows, scale, MOST_AXES), seed)
     axes = density.axes
     fine = _resample(_cheapest_route(density, ends[:, axes], scale[axes]), FINE_POINTS, scale[axes])
     # Continuing the path straight through each end keeps the ends in place under the smoothing.

@@ -9,19 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relion_solvar.latents.gaps import Pair
 from relion_solvar.latents.kmeans import kmeans
-from relion_solvar.latents.likelihood import Likelihood, Posteriors, sample_rows
-from relion_solvar.latents.mixture import Mixture
-from relion_solvar.tuning import TUNING
+from relion_solvar.latents.likelihood import CHUNK_VALUES, SAMPLE, Posteriors, sample_rows
+from relion_solvar.latents.mixture import Expectation, Mixture
 
-MOST_PARTICLES = 200_000
-MOST_VALUES = 20_000_000
-MOST_GROUPS = 4
-PARTICLES_PER_SHARE = 100  # for each state in each group
-MOST_PAIRS = 40
-LEAST_OVERLAP = 0.002  # of the smaller piece
-NEWTON_STEPS = 12
+VIEW_GROUPS = 4  # at most, with 100 particles or more for each state in each
+VIEW_PREFERENCE_SD = 0.7  # of a class's log share between those groups: a factor of two is usual
+MOST_PAIRS = 40  # of overlapping peaks, whose places and widths count as unknown
 
 
 @dataclass(frozen=True)
@@ -29,39 +23,48 @@ class Populations:
     share: np.ndarray  # (K,) summing to one
     error: np.ndarray  # (K,) one standard error
 
+    def times(self, share: float, error: float) -> "Populations":
+        """As shares of all particles, if these are the states of a group with this `share` and `error`."""
+        return Populations(share * self.share, np.hypot(share * self.error, error * self.share))
+
 
 def estimate_populations(
-    particles: Posteriors, mixture: Mixture, member: np.ndarray, log_sd: float, are_peaks: bool, seed: int
+    particles: Posteriors, mixture: Mixture, member: np.ndarray, seed: int, log_sd: float = 3.0, are_peaks: bool = True
 ) -> Populations:
     """`member` (pieces, K) is how much of each piece of the mixture belongs to each state.
 
-    `log_sd` is the prior's standard deviation of a log share, about the mixture's. If the pieces `are_peaks`, and not
-    fixed places on a curve, the errors allow for not knowing exactly where they lie and how wide they are.
+    `log_sd` is the prior's standard deviation of a log share, about the mixture's: by default so wide that only the
+    particles decide. If the pieces `are_peaks`, and not fixed places on a curve, the errors allow for not knowing
+    exactly where they lie and how wide they are.
     """
     count = member.shape[1]
     if count == 1:
         return Populations(np.ones(1), np.zeros(1))
-    most = min(MOST_PARTICLES, MOST_VALUES // (MOST_GROUPS * count + 4 * MOST_PAIRS * are_peaks))
+    most = 5 * CHUNK_VALUES // (VIEW_GROUPS * (count + MOST_PAIRS))
     particles = particles.select(sample_rows(len(particles), most, seed))
-    pairs = _overlapping(particles.sample(5000, seed), mixture) if are_peaks else []
+    pairs = np.zeros((0, 2), int)
+    if are_peaks:
+        pairs = _overlapping(mixture.weigh(particles.sample(SAMPLE, seed).likelihood()), member.argmax(axis=1))
     parts = []
     for chunk in particles.chunks(len(mixture)):
-        blurred = chunk.likelihood(mixture.spread)
-        shares = mixture.shares(blurred)
-        parts.append((shares @ member + 1e-30, _shape_scores(blurred, shares, mixture, pairs)))
+        weighed = mixture.weigh(chunk.likelihood())
+        parts.append((weighed.shares() @ member + 1e-30, _shape_scores(weighed, pairs)))
     first, shape = (np.concatenate(column) for column in zip(*parts, strict=True))
 
-    groups = int(np.clip(len(particles) // (PARTICLES_PER_SHARE * count), 1, MOST_GROUPS))
-    group = kmeans(np.log(particles.variances + 1e-9), groups, seed, restarts=1, iterations=10)
+    groups = int(np.clip(len(particles) // (100 * count), 1, VIEW_GROUPS))
+    group = kmeans(np.log(particles.variances + 1e-9), groups, seed)
     fit = _Intensities(first, group, mixture.weights @ member + 1e-12, log_sd)
-    for _ in range(NEWTON_STEPS):
+    for _ in range(12):
         step, _ = fit.newton(np.zeros((len(first), 0)))
         fit.log_change += step.clip(-1, 1)
         if np.abs(step).max() < 1e-3:
             break
 
-    shape *= (fit.memberships() / first)[:, member.argmax(axis=1)[np.array(pairs, int).reshape(-1, 2)], None]
-    step, covariance = fit.newton(np.hstack([shape[:, :, 0, 0], shape[:, :, 1, 0], shape[..., 1].sum(axis=2)]))
+    shape *= (fit.memberships() / first)[:, member.argmax(axis=1)[pairs], None]
+    # The places of a pair of peaks, their common width, and how their widths differ, which is known to be by little.
+    (first_place, first_width), (second_place, second_width) = shape.transpose(2, 3, 0, 1)
+    widths = first_width + second_width, 0.07 * (first_width - second_width)
+    step, covariance = fit.newton(np.hstack([first_place, second_place, *widths]))
     fit.log_change += step.clip(-1, 1)
     expected = fit.expected() / fit.expected().sum()
     share = expected.sum(axis=0)
@@ -81,7 +84,7 @@ class _Intensities:
         self._start = np.outer(np.bincount(group), start)
         self.log_change = np.zeros_like(self._start)  # (G, K)
         groups, count = self._start.shape
-        between_groups = min(TUNING.view_preference_sd, log_sd / 2) ** 2 * np.eye(groups)
+        between_groups = min(VIEW_PREFERENCE_SD, log_sd / 2) ** 2 * np.eye(groups)
         self._prior = np.kron(np.linalg.inv(log_sd**2 + between_groups), np.eye(count))
 
     def expected(self) -> np.ndarray:
@@ -111,27 +114,26 @@ class _Intensities:
         return (covariance @ gradient)[:size].reshape(groups, count), covariance[:size, :size]
 
 
-def _overlapping(sample: Posteriors, mixture: Mixture) -> list[Pair]:
-    shares = mixture.shares(sample.likelihood(mixture.spread)).astype(float)
+def _overlapping(weighed: Expectation, state: np.ndarray) -> np.ndarray:
+    """(m, 2) the pieces of different states that share the most particles. `state` (pieces,) is each piece's."""
+    shares = weighed.shares().astype(float)
     sizes = shares.sum(axis=0) + 1
-    overlap = np.triu(shares.T @ shares / np.minimum.outer(sizes, sizes), 1)
+    overlap = np.triu(shares.T @ shares / np.minimum.outer(sizes, sizes), 1) * (state[:, None] != state)
     order = np.argsort(-overlap, axis=None, kind="stable")[:MOST_PAIRS]
-    return [divmod(int(index), len(mixture)) for index in order if overlap.flat[index] > LEAST_OVERLAP]
+    return np.column_stack(np.divmod(order[overlap.flat[order] > 0.002], len(sizes)))
 
 
-def _shape_scores(blurred: Likelihood, shares: np.ndarray, mixture: Mixture, pairs: list[Pair]) -> np.ndarray:
+def _shape_scores(weighed: Expectation, pairs: np.ndarray) -> np.ndarray:
     """(n, pairs, 2, 2): for each piece of each pair, the derivatives of each particle's log-likelihood by that piece's
     place and by its variance, along the line through the pair and in a typical particle's standard deviations.
     """
-    scores = np.zeros((len(blurred), len(pairs), 2, 2), np.float32)
+    data, means, shares = weighed.blurred, weighed.mixture.means, weighed.shares() * weighed.good[:, None]
+    scores = np.zeros((len(data), len(pairs), 2, 2), np.float32)
     for index, pair in enumerate(pairs):
-        rows = np.flatnonzero(shares[:, pair].sum(axis=1) > 1e-4)
-        if not len(rows):
-            continue
-        step = mixture.means[pair[1]] - mixture.means[pair[0]]
-        length = np.sqrt(step @ blurred.typical @ step) + 1e-9
-        line = blurred.within(rows, mixture.means[pair[0]], step[None] / length)
-        slope = line.linear - line.precision[:, 0] * [0, length]
-        derivatives = np.stack([slope, (slope**2 - line.precision[:, 0]) / 2], axis=2)
+        rows, step = np.flatnonzero(shares[:, pair].sum(axis=1) > 1e-4), means[pair[1]] - means[pair[0]]
+        step /= np.linalg.norm(step @ data.whitening) + 1e-9
+        pull = data.precision[rows] @ step / weighed.mixture.inflation
+        slope = (pull * data.measured[rows]).sum(axis=1)[:, None] - pull @ means[pair].T
+        derivatives = np.stack([slope, (slope**2 - (pull @ step)[:, None]) / 2], axis=2)
         scores[rows, index] = shares[rows][:, pair, None] * derivatives
     return scores

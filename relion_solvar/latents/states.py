@@ -1,41 +1,19 @@
-"""Divide the particles into states: distinct classes where there are some, and otherwise even parts of a continuum."""
+"""Divide the particles into states: one for each rigid class, and even parts of whatever moves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.latents.continua import Cover, cover, main_position
-from relion_solvar.latents.curves import fine_steps
-from relion_solvar.latents.dimension import degrees_of_freedom, resolved_variance
-from relion_solvar.latents.gaps import Gaps, find_classes, leans_to_gaps
-from relion_solvar.latents.kmeans import cluster_means, nearest
-from relion_solvar.latents.likelihood import Posteriors
-from relion_solvar.latents.mixture import Mixture, fit_peaks, separations
-from relion_solvar.latents.populations import Populations, estimate_populations
-from relion_solvar.latents.shapes import Continuum, Partition
-from relion_solvar.tuning import TUNING
+from relion_solvar.latents.classes import Class, find_classes
+from relion_solvar.latents.covers import Cover, by_patches, by_peaks, by_stretches
+from relion_solvar.latents.likelihood import SAMPLE, Posteriors
+from relion_solvar.latents.mixture import Mixture
+from relion_solvar.latents.points import MOST_STATES
+from relion_solvar.latents.shapes import Continuum, Finding, Partition, Reading
 
-SAMPLE = 30_000
-
-
-@dataclass(frozen=True)
-class _Survey:
-    """What a sample says of the shape of the true latents' distribution."""
-
-    sample: Posteriors
-    mixture: Mixture  # with every piece, however small
-    gaps: Gaps  # between the pieces that are large enough to judge
-    judged: np.ndarray  # (pieces,) for each of the mixture's, the nearest of those
-
-    @classmethod
-    def of(cls, particles: Posteriors, seed: int) -> "_Survey":
-        sample = particles.sample(SAMPLE, seed)
-        mixture, blurred = fit_peaks(sample, seed)
-        least = max(TUNING.least_class_particles / len(sample), TUNING.least_class_share)
-        large = np.flatnonzero(mixture.weights >= min(least, mixture.weights.max()))
-        judged = separations(mixture.means, blurred)[:, large].argmin(axis=1)
-        return cls(sample, mixture, Gaps(mixture.select(large), blurred), judged)
+MOST_AXES = 50  # on which classes are sought, the best measured. The cost grows as their cube
+STATE_SIGMAS = 7.5  # a longer stretch blurs its map, so a long curve gets up to twice the usual number of states
 
 
 def find_states(
@@ -49,157 +27,101 @@ def find_states(
     """States from posterior means `latents` (N, r) and `covariance` (N, r, r) under a unit normal prior.
 
     `count` is the number of states, or None to choose it. `scale` (r,) is the norm of each component, the square root
-    of its eigenvalue: with it, distances are those between maps. `rows` (n,) are the particles to divide, if not all.
-    Rank 0 gives one state whatever the count.
+    of its eigenvalue: with it, distances are those between maps. A component with a norm of 0 is ignored, and if all
+    are, a `count` divides noise. `rows` (n,) are the particles to divide, if not all. Rank 0 always gives one state.
     """
     total, rank = len(latents if rows is None else rows), latents.shape[1]
-    if rank == 0:
-        return Partition(np.zeros((1, 0)), np.zeros(total, int), np.zeros(1, int), np.ones(1), np.zeros(1), ())
+    scale = np.ones(rank) if scale is None else scale / scale.max(initial=np.finfo(float).tiny)
+    finding = Finding("none", Reading(1, 0), np.ones(1), np.zeros(1))
+    if not rank or not (count or scale.any()):
+        one = np.zeros(1, int)
+        return Partition(np.zeros((1, rank)), np.zeros(total, int), one, np.ones(1), np.zeros(1), (), finding)
     if count is not None and count > total:
         raise SolvarError(f"{count} states were asked of only {total} particles. Lower --states.")
-    scale = np.ones(rank) if scale is None else scale / max(scale.max(), np.finfo(float).tiny)
 
-    particles = Posteriors.of(latents, covariance, rows, TUNING.class_axes)
-    survey = _Survey.of(particles, seed)
-    linked = fine_steps(survey.gaps, scale[particles.axes])
-    group = find_classes(survey.gaps, linked)
-    if count is not None and count <= group.max():
-        group = _joined(survey.gaps.mixture, group, count, scale[particles.axes])
-    if group.max() > 0:
-        return _from_classes(particles, survey, group, count, scale, seed)
-    has_peaks = count in (None, len(group)) and not linked and leans_to_gaps(survey.gaps)
-    if has_peaks or count == len(group) == 2:
-        peaks = _overlapping_peaks(particles, survey, scale, seed)
-        if len(peaks.centres) == len(group):
-            return peaks
-    usual = automatic_count(total)
-    counts = (count, count) if count else (min(total, usual), min(total, 2 * usual))
-    found = cover(particles, survey.sample, survey.gaps, counts, scale, seed)
-    return _assembled([found], np.zeros(total, int), Populations(np.ones(1), np.zeros(1)))
+    varies, scale = scale.any(), scale if scale.any() else np.ones(rank)
+    particles = Posteriors.of(latents, covariance, rows, scale, MOST_AXES)
+    if varies:
+        classes, finding = find_classes(particles, scale, seed)
+    else:
+        axes = len(particles.axes)
+        classes = [Class(np.arange(total), Mixture(np.ones(1), np.zeros((1, axes)), np.eye(axes)))]
+    parts = [_automatic_parts(each, particles, seed) for each in classes]
+    if count not in (None, sum(parts)):
+        parts = _requested_parts(classes, count, scale[particles.axes])
+    covers = [_cover(each, particles, states, scale, seed) for each, states in zip(classes, parts, strict=True)]
+    found = _assembled(classes, covers, scale, replace(finding, on_request=count not in (None, len(classes))))
+    while count is not None and len(found.centres) > count:
+        found = _with_two_joined(found, scale)
+    return found
 
 
 def automatic_count(particles: int) -> int:
     """More particles support finer steps and better maps alike: 4 states for 1,000, 8 for 10,000, 17 for 100,000."""
-    return int(np.clip(round((particles / 20) ** (1 / 3)), 2, TUNING.most_automatic_states))
+    return int(np.clip(round((particles / 20) ** (1 / 3)), 2, MOST_STATES))
 
 
-def _from_classes(
-    particles: Posteriors, survey: _Survey, group: np.ndarray, count: int | None, scale: np.ndarray, seed: int
-) -> Partition:
-    """One state for each class, or several for one that holds much of the change. `group` is each piece's class."""
-    pieces, weight = survey.gaps.mixture, scale[particles.axes]
-    order = np.argsort(main_position(_class_means(pieces, group) * weight), kind="stable")
-    group, classes, centres, populations = _sorted_into(particles, survey, np.argsort(order)[group], scale, seed)
-    members = [pieces.select(np.flatnonzero(group == index)) for index in range(len(centres))]
-    inner = populations.share * [resolved_variance(each, survey.gaps.blurred, weight) for each in members]
-    inner /= resolved_variance(pieces, survey.gaps.blurred, weight) + 1e-30
-    parts = _parts(inner, np.bincount(classes), count)
-
-    covers = []
-    for index, (own, states) in enumerate(zip(members, parts, strict=True)):
-        rows = particles.select(classes == index)
-        if states > 1:
-            inside = _Survey.of(rows, seed)
-            covers.append(cover(rows, inside.sample, inside.gaps, (states, states), scale, seed))
-            continue
-        moves = np.sum(own.weights > TUNING.valley_depth * own.weights.max()) > 1
-        continuum = (
-            Continuum(0, 0, degrees_of_freedom(own, survey.gaps.blurred, weight), False, None) if moves else None
-        )
-        covers.append(
-            Cover(np.zeros(len(rows), int), centres[[index]], Populations(np.ones(1), np.zeros(1)), continuum)
-        )
-    return _assembled(covers, classes, populations)
+def _automatic_parts(own: Class, particles: Posteriors, seed: int) -> int:
+    """A class that moves gets its share of the usual number of states, and up to four however small that is."""
+    if own.peaks is not None or own.freedom == 0 and not own.curve:
+        return len(own.peaks or [own])
+    size = len(own.members)
+    parts = max(round(own.share * automatic_count(len(particles))), min(automatic_count(size), 4))
+    if own.curve:
+        whitening = particles.select(own.members).sample(SAMPLE // 10, seed).likelihood().whitening
+        parts = int(np.clip(round(own.curve.lengths(0, whitening).sum() / STATE_SIGMAS), parts, 2 * parts))
+    return min(parts, size)
 
 
-def _overlapping_peaks(particles: Posteriors, survey: _Survey, scale: np.ndarray, seed: int) -> Partition:
-    """One state for each piece, all in one class: they may be classes, but no gap between them is proven."""
-    order = np.argsort(main_position(survey.gaps.mixture.means * scale[particles.axes]), kind="stable")
-    _, labels, centres, populations = _sorted_into(particles, survey, np.argsort(order), scale, seed)
-    return Partition(centres, labels, np.zeros(len(centres), int), populations.share, populations.error, ())
+def _requested_parts(classes: list[Class], count: int, weight: np.ndarray) -> list[int]:
+    """One state for each class, and each further one where it sharpens the maps most, or else in the largest class."""
+    sizes = np.array([len(each.members) for each in classes])
+    blur = sizes * (np.array([np.diag(each.mixture.covariance()) @ weight**2 for each in classes]) + 1e-9)
+    parts = np.ones(len(classes), int)
+    for _ in range(count - len(classes)):
+        parts[np.where(parts < sizes, blur / (parts * (parts + 1)), -1).argmax()] += 1
+    return parts.tolist()
 
 
-def _sorted_into(
-    particles: Posteriors, survey: _Survey, group: np.ndarray, scale: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Populations]:
-    """Each judged piece's class, each particle's (n,), and the classes' centres (K, r) and populations.
-
-    A particle joins the class whose map is expected to lie nearest to that of its true class. A class that no particle
-    joins is given to the nearest other one.
-    """
-    mixture, weight = survey.mixture, scale[particles.axes]
-    places = _class_means(survey.gaps.mixture, group) * weight
-    member = _membership(mixture, group[survey.judged], places, weight)
-    labels, sums = [], np.zeros((len(places), len(scale)))
-    for chunk in particles.chunks(len(mixture)):
-        blurred = chunk.likelihood(mixture.spread)
-        shares = mixture.shares(blurred)
-        labels.append(nearest(shares @ member @ places, places))
-        sums += np.eye(len(places))[labels[-1]].T @ chunk.on_all_axes(mixture.expected(blurred, shares))
-    joined, classes, sizes = np.unique(np.concatenate(labels), return_inverse=True, return_counts=True)
-    heir = nearest(places, places[joined])
-    member = member @ np.eye(len(joined))[heir]
-    found = estimate_populations(particles, mixture, member, TUNING.class_sd, True, seed)
-    error = np.hypot(found.error, mixture.weights @ (member * (1 - member)))
-    return heir[group], classes, sums[joined] / sizes[:, None], Populations(found.share, error)
+def _cover(own: Class, particles: Posteriors, count: int, scale: np.ndarray, seed: int) -> Cover:
+    members = particles.select(own.members)
+    if own.peaks is not None and len(own.peaks) == count:
+        peaks = by_peaks(members, own.peaks, np.arange(count), scale, seed)[0]
+        if len(peaks.centres) == count:
+            return peaks
+    if own.curve and count > 1:
+        return by_stretches(members, own.curve, count, scale, seed)
+    return by_patches(members, own.mixture, count, scale, seed)
 
 
-def _membership(mixture: Mixture, group: np.ndarray, places: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """(pieces, K) how much of each piece belongs to each class, given its `group` and the classes' `places` (K, d).
-
-    A small piece in the valley between two classes stands for intermediates all along it, so they share it.
-    """
-    member = np.eye(len(places))[group]
-    peak = (member * mixture.weights[:, None]).max(axis=0)
-    for piece in np.flatnonzero(mixture.weights < TUNING.valley_depth * peak[group]):
-        squared = np.square(places - mixture.means[piece] * weight).sum(axis=1) + 1e-12
-        closeness = (squared <= np.sort(squared)[:2].max()) / squared**2
-        member[piece] = closeness / closeness.sum()
-    return member
-
-
-def _class_means(pieces: Mixture, group: np.ndarray) -> np.ndarray:
-    weights = pieces.weights[:, None]
-    return cluster_means(weights * pieces.means, group) / cluster_means(weights, group)
-
-
-def _joined(pieces: Mixture, group: np.ndarray, count: int, weight: np.ndarray) -> np.ndarray:
-    """`group` with only `count` classes: those are joined whose union blurs the maps least (Ward's rule)."""
-    while group.max() >= count:
-        means, sizes = _class_means(pieces, group) * weight, np.bincount(group, pieces.weights)
-        cost = np.square(means[:, None] - means).sum(axis=2) / (1 / sizes[:, None] + 1 / sizes)
-        a, b = np.unravel_index((cost + np.diag(np.full(len(sizes), np.inf))).argmin(), cost.shape)
-        group = np.unique(np.where(group == b, a, group), return_inverse=True)[1]
-    return group
-
-
-def _parts(inner: np.ndarray, sizes: np.ndarray, count: int | None) -> np.ndarray:
-    """The number of states for each class, given its particles `sizes` and the share of all variance `inner` to it."""
-    if count is None:
-        wanted = np.maximum(2, np.rint(inner * automatic_count(sizes.sum()))).astype(int)
-        return np.where(inner > TUNING.divided_class, np.minimum(wanted, sizes), 1)
-    parts = np.ones(len(sizes), int)
-    for _ in range(count - len(sizes)):
-        parts[np.where(parts < sizes, (inner + 1e-9 * sizes) / (parts * (parts + 1)), -1).argmax()] += 1
-    return parts
-
-
-def _assembled(covers: list[Cover], classes: np.ndarray, of_classes: Populations) -> Partition:
-    """The states of all classes in one list. `classes` (n,) is the index of each particle's cover."""
-    counts = np.array([len(each.centres) for each in covers])
-    labels, continua = np.empty(len(classes), int), []
-    for index, (each, first) in enumerate(zip(covers, (counts.cumsum() - counts).tolist(), strict=True)):
-        labels[classes == index] = first + each.labels
-        if each.continuum is not None:
-            continua.append(replace(each.continuum, first=first, last=first + each.continuum.last))
-    owner = np.repeat(np.arange(len(covers)), counts)
-    share = np.concatenate([each.populations.share for each in covers])
-    error = np.concatenate([each.populations.error for each in covers])
+def _assembled(classes: list[Class], covers: list[Cover], scale: np.ndarray, finding: Finding) -> Partition:
+    """The states of all classes in one list."""
+    counts = np.array([len(cover.centres) for cover in covers])
+    labels, continua = np.empty(sum(len(cover.labels) for cover in covers), int), []
+    for own, cover, first in zip(classes, covers, (counts.cumsum() - counts).tolist(), strict=True):
+        labels[own.members] = first + cover.labels
+        if own.freedom:
+            path = None if cover.path is None else cover.path * (scale > 0)
+            is_closed = own.curve is not None and own.curve.axes == ("closed",)
+            continua.append(Continuum(first, first + len(cover.centres) - 1, own.freedom, is_closed, path))
+    populations = [cover.populations.times(own.share, own.error) for own, cover in zip(classes, covers, strict=True)]
     return Partition(
-        centres=np.vstack([each.centres for each in covers]),
+        centres=np.vstack([cover.centres for cover in covers]) * (scale > 0),
         labels=labels,
-        classes=owner,
-        population=of_classes.share[owner] * share,
-        population_error=np.hypot(of_classes.share[owner] * error, of_classes.error[owner] * share),
+        classes=np.repeat(np.arange(len(covers)), counts),
+        population=np.concatenate([each.share for each in populations]),
+        population_error=np.concatenate([each.error for each in populations]),
         continua=tuple(continua),
+        finding=finding,
     )
+
+
+def _with_two_joined(found: Partition, scale: np.ndarray) -> Partition:
+    """With one state for the two classes whose union blurs the maps least (Ward's rule). Each state is one class."""
+    places, sizes, count = found.centres * scale, found.population, len(found.centres)
+    cost = np.square(places[:, None] - places).sum(axis=2) / (1 / sizes[:, None] + 1 / sizes)
+    first, second = divmod(int((cost + np.diag(np.full(count, np.inf))).argmin()), count)
+    into = np.unique(np.where(np.arange(count) == second, first, np.arange(count)), return_inverse=True)[1]
+    member = np.eye(count - 1)[into].T
+    centres, errors = member * sizes @ found.centres / (member @ sizes)[:, None], member @ found.population_error**2
+    return Partition(centres, into[found.labels], np.arange(count - 1), member @ sizes, errors**0.5, (), found.finding)

@@ -10,7 +10,7 @@ from relion_solvar.latents.shapes import Partition
 from relion_solvar.latents.states import find_states
 from relion_solvar.results.records import Fit
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.collective import sum_over_processes
+from relion_solvar.solver.collective import from_writer
 
 
 def rows_for_maps(fit: Fit, selected: np.ndarray, half: np.ndarray, job: Job) -> np.ndarray:
@@ -28,19 +28,23 @@ def rows_for_maps(fit: Fit, selected: np.ndarray, half: np.ndarray, job: Job) ->
 
 
 def partition(fit: Fit, chosen: np.ndarray, count: int | None, seed: int, job: Job) -> Partition:
-    """States of the `chosen` (n,) rows. Every other row is labelled with the nearest."""
-    found = find_states(
-        fit.latents, fit.latent_covariance, count, seed, np.sqrt(fit.eigenvalues), np.flatnonzero(chosen)
-    )
+    """States of the `chosen` (n,) rows. Every other row is labelled with the nearest.
+
+    They are divided only along supported components, as the maps ignore the others.
+    """
+    scale = np.sqrt(fit.eigenvalues) * fit.supported
+    found = find_states(fit.latents, fit.latent_covariance, count, seed, scale, np.flatnonzero(chosen))
     if count not in (None, len(found.centres)):
         job.warn(f"Nothing varies, so there is one state and not {count}.")
-    centres = sum_over_processes(torch.tensor(found.centres) * job.is_writer).numpy()
+    # Processes round differently, and so may differ even in the number of states. All make maps of the writer's.
+    states = int(from_writer(torch.tensor([len(found.centres)])))
+    centres = from_writer(torch.tensor(np.resize(found.centres, (states, fit.rank)), dtype=torch.float64)).numpy()
     labels = nearest_state(fit, centres)
-    labels[chosen] = found.labels
+    labels[chosen] = from_writer(torch.tensor(found.labels, dtype=torch.int64)).numpy()
     return replace(found, centres=centres, labels=labels)
 
 
 def nearest_state(fit: Fit, centres: np.ndarray) -> np.ndarray:
     """(n,) for each row, the one of the (K, r) `centres` whose map is closest to its own."""
-    scale = np.sqrt(fit.eigenvalues / fit.eigenvalues.max(initial=1e-300))
+    scale = np.sqrt(fit.eigenvalues / fit.eigenvalues.max(initial=1e-300)) * (fit.supported | ~fit.supported.any())
     return nearest(fit.latents * scale, centres * scale) if fit.rank else np.zeros(len(fit.used), int)

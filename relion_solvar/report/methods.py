@@ -4,7 +4,10 @@ import numpy as np
 
 from relion_solvar import __version__
 from relion_solvar.options.main_job import Options
-from relion_solvar.report.summary import Summary, poses_changed, resolution
+from relion_solvar.report.finding_text import finding_sentences
+from relion_solvar.report.phrases import resolution
+from relion_solvar.report.state_text import last_shell
+from relion_solvar.report.summary import Summary, narrowed_search, poses_changed
 from relion_solvar.tuning import TUNING
 
 _REFERENCE = "Yadgar, Lederman and Shkolnisky, 2026, arXiv:2602.17603"
@@ -12,7 +15,8 @@ _REFERENCE = "Yadgar, Lederman and Shkolnisky, 2026, arXiv:2602.17603"
 
 def methods_paragraph(summary: Summary, options: Options) -> str:
     """`options` are as the input settled them. What the verdict warns of follows the paragraph."""
-    sentences = [_fitting(summary, options), *_particles(summary), _components(summary, options), _states(summary)]
+    sentences = [_fitting(summary, options), *_particles(summary), _components(summary, options)]
+    sentences += [*narrowed_search(summary), *_states(summary)]
     warnings = [f"Not part of the paragraph, but check first: {text}" for text in summary.cautions]
     return "\n\n".join([" ".join(sentences), *warnings]) + "\n"
 
@@ -66,17 +70,19 @@ def _components(summary: Summary, options: Options) -> str:
     )
 
 
-def _states(summary: Summary) -> str:
-    states, count = summary.states, len(summary.states.centres)
-    consensus = f"The consensus reached {resolution(states.consensus_resolution_angstrom)} (FSC = 0.143)."
-    if count == 1 or not summary.fit.supported.any():
-        return consensus
-    kind = "distinct states" if states.distinct else "states that sample a continuous distribution"
-    if not states.distinct and len(np.unique(states.classes)) > 1:
-        kind = f"states in {len(np.unique(states.classes))} distinct classes"
-    moving = resolution(float(np.median(states.moving_resolution_angstrom)))
-    return (
-        f"The particles were divided into {count} {kind}, with populations of {states.population.min():.1%} to "
-        f"{states.population.max():.1%}, and half-maps of each were made by kernel regression. {consensus} In the "
-        f"region that varies, the states reached a median of {moving}."
-    )
+def _states(summary: Summary) -> list[str]:
+    fit, states, count = summary.fit, summary.states, len(summary.states.centres)
+    reached = resolution(states.consensus_resolution_angstrom)
+    sentences = [f"The consensus reached {reached} (FSC = 0.143, corrected for the mask)."]
+    if fit.supported.any():
+        sentences += ["Classes and continua were fitted to the latents, and compared on held-out particles."]
+        sentences += finding_sentences(states)
+    if fit.supported.any() and count > 1:
+        moving = resolution(float(np.sort(states.moving_resolution_angstrom)[(count - 1) // 2]))
+        sentences.append(f"Half-maps of the {count} states were made by kernel regression.")
+        sentences.append(
+            "What differs between them was not resolved in most."
+            if moving == "none"
+            else f"In the region that varies, they reached a median of {moving}."
+        )
+    return sentences + last_shell(fit, states)

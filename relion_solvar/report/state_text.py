@@ -2,28 +2,29 @@
 
 import numpy as np
 
-from relion_solvar.latents.shapes import Continuum
+from relion_solvar.report.finding_text import finding_sentences
 from relion_solvar.report.phrases import population, resolution, span
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM, Fit, States
-
-MOST_CONTINUA = 3
 
 
 def state_verdict(fit: Fit, states: States, sizes: np.ndarray) -> list[str]:
     """Paragraphs on the states, whose `sizes` (K,) count the particles that were not rejected."""
-    consensus = f"The consensus map reaches {resolution(states.consensus_resolution_angstrom)}."
-    if len(sizes) == 1:
+    reached = f"The consensus map reaches {resolution(states.consensus_resolution_angstrom)}."
+    consensus = " ".join([reached, *last_shell(fit, states)])
+    if not fit.supported.any() and len(sizes) == 1:
         return [f"All {sizes[0]:,} particles form one state. {consensus}"]
     if not fit.supported.any():
         return [f"The {len(sizes)} states divide noise, so do not interpret their differences. {consensus}"]
-    shares = span(f"{states.population.min():.1%}", f"{states.population.max():.1%}")
-    errors = span(
-        *(f"{max(error, 1e-3):.1%}" for error in (states.population_error.min(), states.population_error.max()))
-    )
-    return [
-        f"{_kind(states)} Their populations are {shares}, with standard errors of {errors}.",
-        f"{_resolutions(states)} {consensus}",
-    ]
+    maps = f"{_resolutions(states)} {consensus}" if len(sizes) > 1 else consensus
+    return [" ".join(finding_sentences(states)), maps]
+
+
+def last_shell(fit: Fit, states: States) -> list[str]:
+    """A sentence, if the best resolution is set by the pixel size and not by the particles."""
+    limit = fit.box * fit.pixel_size_angstrom / (fit.box // 2 - 1)
+    if states.consensus_resolution_angstrom > 1.0001 * limit:
+        return []
+    return [f"{resolution(limit)} is only the last shell at this pixel size, where the FSC had not yet fallen."]
 
 
 def state_table(states: States, sizes: np.ndarray) -> list[list[str]]:
@@ -40,34 +41,6 @@ def state_table(states: States, sizes: np.ndarray) -> list[list[str]]:
         ]
         for k, size in enumerate(sizes)
     ]
-
-
-def _kind(states: States) -> str:
-    count, classes = len(states.centres), int(states.classes.max()) + 1
-    if states.distinct:
-        varying = [str(each.first + 1) for each in states.continua]
-        inside = f" Particles still differ within state{'s' * (len(varying) > 1)} {', '.join(varying)}."
-        return f"The particles fall into {count} distinct states, with gaps between them.{inside * bool(varying)}"
-    if classes == 1 and states.continua:
-        return f"The {count} states are not separate classes: they divide {_shape(states.continua[0])}."
-    if classes == 1:
-        return (
-            f"The {count} states are overlapping peaks. They may be separate classes, but no gap between them is "
-            "proven: the particles allow a continuum too."
-        )
-    divided = [each for each in states.continua if each.last > each.first]
-    parts = [f"States {each.first + 1} to {each.last + 1} divide {_shape(each)}." for each in divided[:MOST_CONTINUA]]
-    more = [f"{len(divided) - MOST_CONTINUA} more classes are divided."] * (len(divided) > MOST_CONTINUA)
-    return " ".join([f"The {count} states lie in {classes} classes, with gaps between the classes.", *parts, *more])
-
-
-def _shape(continuum: Continuum) -> str:
-    if continuum.path is not None:
-        order = "round a closed loop" if continuum.closed else "from end to end"
-        return f"a continuum with one degree of freedom, and are numbered {order}"
-    if continuum.freedom == 1:
-        return "a continuum with one degree of freedom, which branches"
-    return f"a continuum with about {continuum.freedom} degrees of freedom"
 
 
 def _resolutions(states: States) -> str:

@@ -9,8 +9,9 @@ import numpy as np
 
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.latents.confounds import Confound, find_confounds
+from relion_solvar.options.main_job import Options
 from relion_solvar.report import junk
-from relion_solvar.report.phrases import resolution
+from relion_solvar.report.phrases import joined, resolution
 from relion_solvar.report.state_text import state_verdict
 from relion_solvar.results.records import Fit, States
 
@@ -39,6 +40,7 @@ class Summary:
     cautions: tuple[str, ...]  # the job's warnings that bear on the verdict
     confounds: tuple[Confound, ...]
     sizes: np.ndarray  # (K,) particles in each state, less the rejected ones
+    narrowed: tuple[str, ...] = ()  # what each option that narrowed the search left out of it
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ def summarise(
     job_directory: str,
     warnings: Sequence[str],
     cautions: Sequence[str] = (),
+    narrowed: Sequence[str] = (),
 ) -> Summary:
     """Gather a job's results. The names have one entry for each row of the input."""
     rows = fit.used & ~fit.outlier
@@ -80,7 +83,29 @@ def summarise(
         tuple(cautions),
         tuple(confounds),
         np.bincount(states.labels[rows], minlength=len(states.centres)),
+        tuple(narrowed),
     )
+
+
+def narrowing(options: Options, fit: Fit) -> list[str]:
+    """What the options kept the job from finding, each with its flag."""
+    finest = 2 * fit.pixel_size_angstrom * fit.box / len(fit.mean)
+    left_out = [
+        (options.rank == 0, "every component (--rank 0)"),
+        (options.highpass, f"changes coarser than {options.highpass or 0:g} A (--highpass)"),
+        (len(fit.mean) < fit.box, f"changes finer than {finest:.1f} A (--box {len(fit.mean)})"),
+        (options.focus_mask, "changes outside the focus mask (--focus_mask)"),
+        (options.in_mask, "changes outside the given mask (--in_mask)"),
+        (options.max_dose, f"tilts after a dose of {options.max_dose or 0:g} (--max_dose)"),
+        (options.max_tilts, f"all tilts but the first {options.max_tilts} (--max_tilts)"),
+    ]
+    return [text for applies, text in left_out if applies]
+
+
+def narrowed_search(summary: Summary) -> list[str]:
+    """A sentence on what a finding of no variability does not cover, if there is any such thing."""
+    is_needed = bool(summary.narrowed) and not summary.fit.supported.any()
+    return [f"The search left out {joined(summary.narrowed)}."] if is_needed else []
 
 
 def verdict(summary: Summary) -> list[str]:
@@ -91,6 +116,7 @@ def verdict(summary: Summary) -> list[str]:
     fit, (answer, *details) = summary.fit, _variability(summary.fit)
     cautions = [f"Warning: {text}" for text in summary.cautions]
     states = state_verdict(fit, summary.states, summary.sizes)
+    answer = " ".join([answer, *narrowed_search(summary)])
     return [answer, *cautions, *details, *states, *_cautions(summary), _poses(fit), junk.sentence(fit)]
 
 
@@ -217,4 +243,4 @@ def _listed(noun: str, chosen: np.ndarray) -> str:
     numbers = [str(index + 1) for index in np.flatnonzero(chosen)]
     if len(numbers) > MOST_LISTED:
         numbers[MOST_LISTED - 1 :] = [f"{len(numbers) - MOST_LISTED + 1} more"]
-    return f"{noun} {numbers[0]}" if len(numbers) == 1 else f"{noun}s {', '.join(numbers[:-1])} and {numbers[-1]}"
+    return f"{noun}{'s' * (len(numbers) > 1)} {joined(numbers)}"

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from relion_solvar.latents.shapes import Continuum
+from relion_solvar.latents.shapes import Continuum, Finding
 from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary
 
 UNRESOLVED_ANGSTROM = 999.0  # RELION's resolution of nothing
@@ -74,7 +74,7 @@ class States:
     labels: np.ndarray  # (n,) each row's state, from 0
     distinct: bool  # separate classes, as opposed to samples of a continuum
     umap: np.ndarray  # (n, 2)
-    fsc: np.ndarray  # (K, box // 2) between each state's half-maps, masked
+    fsc: np.ndarray  # (K, box // 2) between each state's half-maps, masked and corrected for the mask
     resolution_angstrom: np.ndarray  # (K,) at FSC 0.143
     consensus_fsc: np.ndarray  # (box // 2,)
     consensus_resolution_angstrom: float
@@ -86,6 +86,7 @@ class States:
     population_error: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (K,) one standard error
     moving_fsc: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (K, box // 2) see maps/moving.py
     moving_resolution_angstrom: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (K,) at FSC 0.143
+    finding: Finding | None = None  # the verdict. Jobs of release 0.2.0 and before have none
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from relion_solvar.io.particles.particle_table import ParticleTable
-from relion_solvar.latents.shapes import Partition
+from relion_solvar.latents.shapes import Finding, Partition
 from relion_solvar.results import names
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.stored import FORMAT_VERSION
@@ -76,6 +76,17 @@ def _class_columns(found: Partition | States) -> dict[str, np.ndarray]:
     }
 
 
+def class_table(finding: Finding) -> pd.DataFrame:
+    """The classes that were shown, whatever the number of states."""
+    return pd.DataFrame(
+        {
+            "solvarClass": np.arange(1, finding.shown.classes + 1),
+            "solvarPopulation": finding.population,
+            "solvarPopulationError": finding.population_error,
+        }
+    )
+
+
 def fsc_columns(whole: np.ndarray, moving: np.ndarray) -> dict[str, np.ndarray]:
     """From the curves (K, shells) of the states' maps, and of what differs in them."""
     return _numbered("solvarStateFsc", whole.T) | _numbered("solvarMovingFsc", moving.T)
@@ -90,13 +101,17 @@ def shell_table(fit: Fit, curves: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str, Any]]:
+    finding = states.finding
+    assert finding is not None, "a main job finds its states anew"
     tables: dict[str, pd.DataFrame | dict[str, Any]] = {
         "general": {
             "solvarFormatVersion": FORMAT_VERSION,
+            "solvarVerdict": finding.verdict,
             "solvarRank": fit.rank,
             "solvarStates": len(states.centres),
             "solvarStatesAreDistinct": int(states.distinct),
-            "solvarClasses": int(states.classes.max()) + 1,
+            "solvarStatesOnRequest": int(finding.on_request),
+            "solvarClasses": finding.shown.classes,
             "solvarWorkingBox": len(fit.mean),
             "solvarSymmetry": fit.symmetry,
             "solvarContrastInverted": int(fit.sign < 0),
@@ -105,6 +120,7 @@ def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str,
             "rlnImagePixelSize": fit.pixel_size_angstrom,
         },
         "states": main_state_table(fit, states),
+        "classes": class_table(finding),
         "fsc": shell_table(
             fit, {"solvarConsensusFsc": states.consensus_fsc, **fsc_columns(states.fsc, states.moving_fsc)}
         ),

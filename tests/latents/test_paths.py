@@ -13,7 +13,7 @@ def test_deconvolution_empties_the_hole_that_noise_fills():
 
     side = np.linspace(-4, 4, 81)
     grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
-    mass = deconvolve(Posteriors.of(latents, covariance, None, 2), 0).at(grid) * 0.1**2
+    mass = deconvolve(Posteriors.of(latents, covariance, None, np.ones(2), 2), 0).at(grid) * 0.1**2
     assert abs(mass.sum() - 1) < 0.01
     assert mass[np.linalg.norm(grid, axis=1) < 0.8].sum() < 0.07
 

@@ -1,12 +1,10 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from synthetic_latents import arc, cube, loop, observe, ring, standardise
+from synthetic_latents import arc, cube, loop, observe, ring, standardise, two_classes
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.latents.shapes import Reading
 from relion_solvar.latents.states import find_states
-from relion_solvar.tuning import TUNING
 
 
 @pytest.fixture
@@ -33,8 +31,9 @@ def test_three_independent_subunits_give_eight_classes(seed):
     found = find_states(*observe(true, [0.12, 0.17, 0.23], rng), None, seed)
     assert found.distinct and len(found.centres) == 8
     assert purity(found.labels, kind) > 0.88
-    members = np.array([true[found.labels == state].mean(axis=0) for state in range(8)])
-    np.testing.assert_allclose(found.centres, members, atol=0.08)
+    assert (found.finding.verdict, found.finding.shown) == ("classes", Reading(8, 0))
+    corners = np.array([true[kind == each][0] for each in majorities(found.labels, kind)])
+    np.testing.assert_allclose(found.centres, corners, atol=0.08)
 
 
 def test_a_small_class_is_found_and_kept_when_more_states_are_asked(rng):
@@ -48,6 +47,8 @@ def test_a_small_class_is_found_and_kept_when_more_states_are_asked(rng):
     finer = find_states(*posteriors, 6, 0)
     assert not finer.distinct and len(finer.centres) == 6
     assert purity(finer.labels, found.labels) == 1
+    assert finer.finding.verdict == "classes" and finer.finding.on_request and not finer.continua
+    np.testing.assert_array_equal(finer.finding.population, found.population)
 
 
 @pytest.mark.parametrize(
@@ -104,12 +105,15 @@ def test_every_one_of_many_unrelated_classes_is_found(rng):
     np.testing.assert_allclose(found.population, np.bincount(kind)[majorities(found.labels, kind)] / 4000, atol=0.003)
 
 
-def test_a_class_with_a_short_motion_inside_stays_one_state(rng):
-    kind = rng.choice(4, 5000, p=[0.4, 0.3, 0.28, 0.02])
+def test_a_class_with_a_motion_inside_gets_several_states_though_it_is_small(rng):
+    kind = rng.choice(4, 5000, p=[0.15, 0.5, 0.33, 0.02])
     true = standardise(np.column_stack([np.eye(4)[kind], (kind == 0) * rng.uniform(-1, 1, 5000)]))[:, :4]
     scale = np.where(np.abs(true[kind > 0]).max(axis=0) < 0.3, 0.3, 1)  # the motion's own axis changes the map little
     found = find_states(*observe(true, [0.05] * 4, rng), None, 0, scale)
-    assert found.distinct and purity(found.labels, kind) > 0.98 and len(found.centres) == 4
+    assert (found.finding.verdict, found.finding.shown) == ("mixed", Reading(4, 1))
+    assert purity(found.labels, kind) > 0.98
+    counts = np.bincount(majorities(found.labels, kind))
+    assert counts[0] >= 3 and counts[1:].tolist() == [1, 1, 1]
     assert [(majorities(found.labels, kind)[each.first], each.freedom) for each in found.continua] == [(0, 1)]
 
 
@@ -125,12 +129,30 @@ def test_a_stray_class_does_not_make_one_state_of_a_motion(rng):
     assert found.population[found.labels[0]] == pytest.approx(0.02, abs=0.003)
 
 
-def test_two_peaks_joined_by_rare_intermediates_are_distinct(rng):
+def test_two_peaks_joined_by_rare_intermediates_are_two_classes_either_way(rng):
     place = np.where(rng.random(8000) < 0.07, rng.random(8000), rng.random(8000) < 0.4)
     true = standardise(np.column_stack([place, np.sin(np.pi * place)]))
     found = find_states(*observe(true, [0.08, 0.7], rng), None, 0, np.array([1, 0.3]))
-    assert found.distinct and len(found.centres) == 2
-    assert found.population[found.labels[place == 1][0]] == pytest.approx(np.mean(place > 0.5), abs=0.012)
+    assert found.finding.shown.classes == 2
+    upper = found.classes[found.labels[place == 1][0]]
+    assert found.finding.population[upper] == pytest.approx(np.mean(place > 0.5), abs=0.012)
+
+
+def test_peaks_too_close_to_tell_from_a_motion_are_undecided_until_there_are_enough_particles(rng):
+    few = find_states(*observe(two_classes(1500, 0.5, rng)[0], [0.6], rng, excess=1.15), None, 0)
+    assert few.finding.verdict == "undecided" and few.finding.readings == (Reading(1, 1), Reading(2, 0))
+    assert few.finding.shown == Reading(1, 0) and not few.continua and not few.distinct
+    assert 3000 <= few.finding.particles_needed <= 100_000
+    many = find_states(*observe(two_classes(60_000, 0.5, rng)[0], [0.4], rng, excess=1.15), None, 0)
+    assert (many.finding.verdict, many.finding.shown) == ("classes", Reading(2, 0))
+
+
+def test_a_component_that_is_not_supported_divides_nothing(rng):
+    true = np.column_stack([two_classes(1500, 0.4, rng)[0], rng.normal(size=1500)])
+    posteriors = observe(true, [0.05, 0.05], rng)
+    found = find_states(*posteriors, 4, 0, scale=np.array([1.0, 0.0]))
+    assert found.finding.verdict == "classes" and not found.centres[:, 1].any()
+    assert find_states(*posteriors, None, 0, scale=np.zeros(2)).finding.verdict == "none"
 
 
 def test_fewer_states_than_classes_join_whole_classes(rng):
@@ -152,7 +174,7 @@ def test_only_the_chosen_rows_count(rng):
 
 
 def test_axes_beyond_those_searched_follow_the_classes(rng, monkeypatch):
-    monkeypatch.setattr("relion_solvar.latents.states.TUNING", replace(TUNING, class_axes=1))
+    monkeypatch.setattr("relion_solvar.latents.states.MOST_AXES", 1)
     kind = rng.integers(2, size=1000)
     true = np.column_stack([rng.normal(size=1000), 2.0 * kind - 1])
     found = find_states(*observe(true, [0.6, 0.05], rng), None, 0)

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from synthetic_job import make_results, make_summary
 
-from relion_solvar.latents.shapes import Continuum
+from relion_solvar.latents.shapes import Continuum, Finding, Reading
+from relion_solvar.options.main_job import Options
+from relion_solvar.report.methods import methods_paragraph
 from relion_solvar.report.pdf import model as pdf_model
 from relion_solvar.report.pdf import particles as pdf_particles
 from relion_solvar.report.pdf import text as pdf_text
 from relion_solvar.report.pdf.main import write_pdf
-from relion_solvar.report.summary import next_steps, verdict
+from relion_solvar.report.summary import narrowing, next_steps, verdict
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM
 
 UNCHANGED = {"angle_change_degrees": np.zeros(600), "shift_change_angstrom": np.zeros(600), "contrast": np.ones(600)}
@@ -20,7 +22,7 @@ CASES = {
     "nothing kept": ({"rank": 0}, 6),
     "unsupported": ({"rank": 1, "supported": np.zeros(1, bool), "noise_eigenvalues": np.zeros(1)}, 7),
     "fixed poses": ({"rank": 2, **UNCHANGED}, 8),  # with both tables, the verdict takes two pages
-    "many": ({"rank": 24, "states": 45}, 11),
+    "many": ({"rank": 24, "states": 45}, 12),
 }
 
 
@@ -29,33 +31,54 @@ def warnings_of(summary):
 
 
 def test_the_verdict_answers_first():
-    fit, states = make_results()
+    fit, states = make_results(count=2000)
     summary = make_summary(fit, states)
     assert verdict(summary)[0].startswith("There is real variability: 3 components")
     assert "not separate classes" in " ".join(verdict(summary)) and not warnings_of(summary)
-    assert "4 distinct states" in " ".join(
-        verdict(make_summary(fit, replace(states, distinct=True, classes=np.arange(4), continua=())))
-    )
     assert verdict(make_summary(*make_results(rank=0)))[0].startswith("No variability was found")
 
 
+LINE = np.zeros((2, 3))
+EITHER = {"readings": (Reading(1, 1), Reading(2, 0))}
+
+
 @pytest.mark.parametrize(
-    ("classes", "continua", "words"),
+    ("kind", "classes", "continua", "more", "words"),
     [
-        (
-            [0] * 4,
-            [Continuum(0, 3, 1, True, np.zeros((2, 3)))],
-            "one degree of freedom, and are numbered round a closed loop",
-        ),
-        ([0] * 4, [Continuum(0, 3, 2, False, None)], "about 2 degrees of freedom"),
-        ([0] * 4, [], "no gap between them is proven"),
-        ([0, 1, 1, 1], [Continuum(1, 3, 1, False, np.zeros((2, 3)))], "2 classes.*States 2 to 4 divide a continuum"),
+        ("classes", [0, 1, 2, 3], [], {}, "4 distinct classes"),
+        ("classes", [0, 0, 0, 1], [], {"on_request": True}, r"on request.*50.0% ± 1.0% \(states 1 to 3\) and 50"),
+        ("continuum", [0] * 4, [Continuum(0, 3, 1, True, LINE)], {}, "one degree of freedom, .* round a closed loop"),
+        ("continuum", [0] * 4, [Continuum(0, 3, 2, False, None)], {}, "about 2 degrees of freedom"),
+        ("mixed", [0, 1, 1, 1], [Continuum(1, 3, 1, False, LINE)], {}, "2 classes.*States 2 to 4 divide a continuum"),
+        ("undecided", [0] * 4, [], EITHER | {"particles_needed": 30000}, "also 2 rigid classes. Either.*About 30,000"),
+        ("undecided", [0] * 4, [], EITHER, "unlikely to decide"),
+        ("undecided", [0, 0, 1, 1], [], {}, "no model of either kind.*at least 2 classes"),
     ],
 )
-def test_the_verdict_says_what_kind_the_states_are(classes, continua, words):
+def test_the_verdict_and_the_methods_say_what_kind_the_states_are(kind, classes, continua, more, words):
     fit, states = make_results()
-    text = " ".join(verdict(make_summary(fit, replace(states, classes=np.array(classes), continua=tuple(continua)))))
-    assert re.search(words, text) and "distinct" not in text
+    count = classes[-1] + 1
+    shown = Reading(count, max((each.freedom for each in continua), default=0))
+    finding = Finding(kind, shown, np.full(count, 1 / count), np.full(count, 0.01), **more)
+    summary = make_summary(fit, replace(states, classes=np.array(classes), continua=tuple(continua), finding=finding))
+    for text in (" ".join(verdict(summary)), methods_paragraph(summary, Options(o="job", in_parts="a.star"))):
+        assert re.search(words, text)
+        assert ("distinct" in text, "not separate classes" in text) == (kind == "classes", kind == "continuum")
+
+
+def test_no_variability_names_what_narrowed_the_search():
+    fit, states = make_results(rank=0)
+    options = Options(o="job", in_parts="a.star", highpass=20, focus_mask="focus.mrc")
+    summary = replace(make_summary(fit, states), narrowed=tuple(narrowing(options, fit)))
+    for text in (verdict(summary)[0], methods_paragraph(summary, options)):
+        assert re.findall(r"--\w+", text) == ["--highpass", "--box", "--focus_mask"]
+
+
+def test_a_resolution_that_is_only_the_last_shell_is_called_that():
+    fit, states = make_results()
+    for angstrom, is_last in ((128 / 15, True), (128 / 14, False)):
+        text = " ".join(verdict(make_summary(fit, replace(states, consensus_resolution_angstrom=angstrom))))
+        assert ("only the last shell" in text) == is_last
 
 
 def test_the_verdict_gives_what_differs_beside_the_whole_map():

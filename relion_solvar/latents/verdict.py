@@ -1,0 +1,77 @@
+"""Which models of an island's latents the particles allow, judged on particles to which they were not fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from relion_solvar.latents.likelihood import Likelihood
+from relion_solvar.latents.mixture import Mixture
+from relion_solvar.latents.models import Model, fit_models
+from relion_solvar.latents.points import MISFIT
+
+LEAST_ODDS = 20  # by which the held-out particles must favour one model over another
+LEAST_GAIN = 0.0005  # log-likelihood for each particle. A smaller gain says nothing, however many particles show it
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What is left of an island's models."""
+
+    allowed: tuple[Model, ...]  # one for each reading that was not ruled out, those with the fewest classes first
+    fits: bool = True  # False if all of them are clearly worse than a mixture that names no verdict
+    shortfall: float = 1.0  # about how many times as many particles would leave one reading
+
+
+def compare_models(points: Mixture, data: Likelihood, are_frames: bool, seed: int) -> Comparison:
+    """Fit every model to each half of the particles, and score it on the other. `points` cover the island."""
+    if len(points) == 1 or len(data) < 2 * len(points):
+        return Comparison((Model.of_points(points, data),), fits=len(points) == 1)
+    order = np.random.default_rng(seed).permutation(len(data))
+    halves = [data.select(order[start::2]) for start in (0, 1)]
+    fitted = [fit_models(points, half, are_frames) for half in halves]
+    models, scores, overfit = [], [], []
+    for name in fitted[0]:
+        if name in fitted[1]:
+            # [[first fit on its own half, and on the other], [second fit on the other half, and on its own]]
+            table = [[each[name].mixture.weigh(half).log_likelihood for half in halves] for each in fitted]
+            models.append(fitted[int(table[1][0].mean() > table[0][1].mean())][name].refitted(data))
+            scores.append(np.concatenate([table[1][0], table[0][1]]))
+            overfit.append((np.concatenate([table[0][0], table[1][1]]) - scores[-1]).mean() / 2)
+    return _judged(models, np.array(scores), np.array(overfit))
+
+
+def _judged(models: list[Model], scores: np.ndarray, overfit: np.ndarray) -> Comparison:
+    """`scores` (M, n) are the held-out log-likelihoods under each model. Matrices below are [winner, loser].
+
+    `overfit` (M,) is what each loses for each particle only because its parameters had to be estimated.
+    """
+    gain = scores.mean(axis=1)[:, None] - scores.mean(axis=1)
+    error = np.array([(scores - each).std(axis=1) for each in scores]) / np.sqrt(scores.shape[1])
+    error = np.maximum(error, np.log(LEAST_ODDS) / scores.shape[1])  # what chance could give
+    classes, freedom = np.array([(model.reading.classes, model.reading.freedom) for model in models]).T
+    clear = np.array([model.is_clear for model in models])
+    if not clear.any():
+        return Comparison((models[0],), fits=False)
+    holds = (classes[:, None] >= classes) & (freedom[:, None] >= freedom)
+    richer = holds & (~holds.T | np.tri(len(models), k=-1, dtype=bool))  # of two with one reading, the later
+
+    def needed(among: np.ndarray) -> np.ndarray:
+        """A richer model can imitate a simpler one, so a tie goes to the simpler, as does a gain within misfit."""
+        return among & ~(richer & among & (gain < np.maximum(MISFIT, error))).any(axis=1)
+
+    # A line with gaps could imitate any points on it, were its knots closer. It loses little by that alone.
+    has_gaps = np.array([model.lattice is not None and model.lattice.axes == ("gapped",) for model in models])
+    margin = np.where(holds, 2 * MISFIT, np.where(has_gaps, MISFIT / 2, LEAST_GAIN))
+    doubt = error + (overfit - overfit[:, None]).clip(0)
+    left = np.flatnonzero(needed(clear & ~(gain > margin + doubt)[needed(clear)].any(axis=0)))
+    best = left[scores[left].mean(axis=1).argmax()]
+    allowed = {models[index].reading: index for index in sorted(left, key=lambda index: -gain[best, index])}
+
+    # Doubt falls as the root of the number of particles. A lead under a third of it is taken to be that large.
+    lead = np.maximum(np.abs(gain[best] - margin[best]), doubt[best] / 3)
+    rivals = [index for index in allowed.values() if index != best]
+    return Comparison(
+        allowed=tuple(models[allowed[reading]] for reading in sorted(allowed)),
+        fits=not (gain[:, best] > 4 * MISFIT + error[:, best])[~clear].any(),
+        shortfall=2 * max([1.0, *((doubt[best, index] / lead[index]) ** 2 for index in rivals)]),
+    )
