@@ -4,12 +4,15 @@ A state's half-maps hold the consensus wherever its own particles say too little
 half's consensus is taken out first.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
 from relion_solvar.fourier.volumes import product, shell_sums, spectrum
+from relion_solvar.maps.mask_correction import corrected_fsc, fsc_in_mask
 from relion_solvar.tuning import TUNING
 
 _LEAST_EDGE_PIXELS = 2.5
@@ -33,14 +36,25 @@ class Differences:
         noise = spectrum((consensus[0] - consensus[1]) * mask)
         self._noise = shell_sums(product(noise, noise)) / 2
 
-    def fsc(self, halves: tuple[Tensor, Tensor], share: float) -> Tensor:
-        """(L // 2 + 1,) between the halves of a state less the consensus. It has this `share` of the particles.
+    def consensus_fsc(self, mask: Tensor) -> Tensor:
+        """(L // 2 + 1,) between the halves of the consensus, in the whole molecule's `mask`."""
+        return fsc_in_mask(*self._consensus, mask)
 
-        Where a difference was filtered away, the mask spreads coarser shells over what is left, and they correlate. So
-        the halves can share no more in a shell than they held there without the mask, and that must stand above part
+    def fsc(self, halves: tuple[Tensor, Tensor], share: float) -> Tensor:
+        """(L // 2 + 1,) between the halves of a state less the consensus, corrected for the mask.
+
+        The state has this `share` of the particles.
+        """
+        first, second = (half - whole for half, whole in zip(halves, self._consensus, strict=True))
+        masked_fsc = partial(self._masked_fsc, share)
+        return corrected_fsc(first, second, masked_fsc, masked_fsc(first, second))
+
+    def _masked_fsc(self, share: float, *differences: Tensor) -> Tensor:
+        """Where a difference was filtered away, the mask spreads coarser shells over what is left, and they correlate.
+
+        So the halves can share no more in a shell than they held there without the mask, and that must stand above part
         of the noise which all particles together leave.
         """
-        differences = [half - whole for half, whole in zip(halves, self._consensus, strict=True)]
         first, second = (spectrum(difference * self._mask) for difference in differences)
         power = _mean_power(first, second)
         shared = torch.minimum(shell_sums(product(first, second)), _mean_power(*map(spectrum, differences)))

@@ -11,6 +11,7 @@ from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.fourier.volumes import resolved_shell
 from relion_solvar.io.maps import read_map, write_map
 from relion_solvar.maps.filtering import filtered_sum
+from relion_solvar.maps.mask_correction import fsc_in_mask
 from relion_solvar.maps.moving import Differences, moving_mask
 from relion_solvar.pipeline.mapping import MapRequest, map_names
 from relion_solvar.results import names
@@ -23,7 +24,7 @@ from relion_solvar.runner.context import Job
 class Quality:
     """Of m pairs of half-maps."""
 
-    fsc: np.ndarray  # (m, box // 2) masked
+    fsc: np.ndarray  # (m, box // 2) masked, and corrected for the mask
     resolution_angstrom: np.ndarray  # (m,)
     moving_fsc: np.ndarray  # (m, box // 2) of the map less the consensus, in the moving mask
     moving_resolution_angstrom: np.ndarray  # (m,)
@@ -43,11 +44,14 @@ def write_sums(request: MapRequest, consensus_directory: Path, job: Job) -> tupl
         else:
             moving.append(differences.fsc((first, second), share)[: fit.box // 2])
         filtered, curve = filtered_sum(first, second, mask)
-        curves.append(curve[: fit.box // 2])
+        curves.append(fsc_in_mask(first, second, mask, curve)[: fit.box // 2])
         write_map(job.directory / name, filtered.numpy(), fit.pixel_size_angstrom)
 
     width = fit.box * fit.pixel_size_angstrom
-    whole = np.array([width / max(resolved_shell(curve), 1) for curve in curves])
+    # A state's halves hold masked components, whose edges correlate. All particles together set the limit.
+    consensus = curves[0] if request.with_consensus or differences is None else differences.consensus_fsc(mask)
+    limit = resolved_shell(consensus[: fit.box // 2])
+    whole = np.array([width / max(min(resolved_shell(curve), limit), 1) for curve in curves])
     shells = np.array([resolved_shell(curve) for curve in moving])
     # A difference is seen only in a map, so it cannot be the better resolved of the two.
     differing = np.where(shells > 0, np.maximum(width / shells.clip(1), whole), UNRESOLVED_ANGSTROM)

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from relion_solvar.fourier.volumes import from_spectrum, fsc, radius, resolved_shell, spectrum
+from relion_solvar.maps.mask_correction import fsc_in_mask
 from relion_solvar.maps.moving import Differences, moving_mask
 
 BOX = 48
@@ -50,6 +51,12 @@ def test_shells_that_were_filtered_away_get_no_credit(mask):
     difference = filtered(4 * textures(1, seed=2) + textures(2, seed=3), SHELL < 8.5)
     assert resolved_shell(fsc(*(difference * mask))) > 18
     assert resolved_shell(Differences(tuple(consensus), mask).fsc(tuple(consensus + difference), 0.1)) == 8
+
+
+def test_a_mask_lends_no_resolution_beyond_the_signal(mask):
+    halves = filtered(300 * textures(1, seed=0), SHELL < 8.5) + textures(2, seed=1)
+    assert resolved_shell(fsc(*(halves * mask))) > 12
+    assert 8 <= resolved_shell(fsc_in_mask(*halves, mask)) <= 10
 
 
 def test_a_state_that_differs_by_noise_alone_is_not_resolved(mask):
