@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from relion_solvar.domain.rigid import from_twist, inverse, to_twist
+from relion_solvar.latents.kmeans import kmeans
 
 # Constants that shape the result
 MOST_WAYPOINTS = 32  # a full turn then has one in every 11 degrees, across which a map can be followed
 LEAST_MEMBERS = 60  # particles of a waypoint, on average. With fewer, its latent point is mostly noise
 NEIGHBOURS = 4  # waypoints that give the local slope of a motion: both sides of a path, or all round on a surface
 SLOPE_DAMPING = 0.1  # of one neighbour's weight. Directions in which no neighbour lies then move nothing
-
-_SAMPLE = 20_000
 
 
 @dataclass(frozen=True)
@@ -63,15 +62,13 @@ class Waypoints:
 
 def choose_waypoints(latents: Tensor, components: Tensor, region: Tensor, seed: int) -> Waypoints:
     """By k-means on (n, r) `latents`, as the (r, b, b, b) `components` show them under the weights `region`."""
-    from sklearn.cluster import KMeans
-
     flat = (components * region.sqrt()).flatten(1).double()
     values, vectors = torch.linalg.eigh(flat @ flat.T)
     to_map = (vectors * (values / values.max()).clamp(min=0).sqrt()).float()
     points = (latents @ to_map).numpy()
-    sample = np.unique(points[np.random.default_rng(seed).permutation(len(points))[:_SAMPLE]], axis=0)
-    count = min(max(len(latents) // LEAST_MEMBERS, 2), MOST_WAYPOINTS, len(sample))
-    labels = KMeans(count, n_init=1, random_state=seed).fit(sample).predict(points)
+    distinct, which = np.unique(points, axis=0, return_inverse=True)
+    count = min(max(len(latents) // LEAST_MEMBERS, 2), MOST_WAYPOINTS, len(distinct))
+    labels = kmeans(distinct, count, seed)[which.ravel()]
     members = [torch.from_numpy(labels == label) for label in np.unique(labels)]
     centres = torch.stack([latents[chosen].mean(0) for chosen in members])
     return Waypoints(centres, torch.stack([chosen.float().mean() for chosen in members]), to_map)
