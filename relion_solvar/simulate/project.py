@@ -29,10 +29,13 @@ from relion_solvar.simulate.stacks import write_stacks
 
 
 def write_project(
-    directory: Path, settings: SimulationSettings, progress: Callable[[float], None] = lambda share: None
+    directory: Path,
+    settings: SimulationSettings,
+    progress: Callable[[float], None] = lambda share: None,
+    scene: Scene | None = None,
 ) -> None:
-    """No existing file is replaced, and a run that fails leaves none behind."""
-    scene = read_molecules(settings) if settings.molecules else make_scene(settings)
+    """No existing file is replaced, and a run that fails leaves none behind. A `scene` overrides the settings'."""
+    scene = scene or (read_molecules(settings) if settings.molecules else make_scene(settings))
     rng = np.random.default_rng(settings.seed)
     particles = tables.draw_particles(settings, scene.width_angstrom, rng)
     perturbed = tables.with_pose_errors(particles, settings, rng)
