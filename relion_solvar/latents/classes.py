@@ -107,5 +107,6 @@ def _finding(classes: list[Class], comparisons: list[Comparison], total: int) ->
         return Finding(verdict, shown, shares, errors)
     extremes = ([each.allowed[end].reading for each in comparisons] for end in (0, -1))
     readings = (Reading(sum(one.classes for one in each), max(one.freedom for one in each)) for each in extremes)
-    needed = int(float(f"{total * max(each.shortfall for each in doubtful):.1g}"))
-    return Finding("undecided", shown, shares, errors, tuple(readings), needed if needed <= MOST_COMPARED else None)
+    needed = total * max(each.shortfall for each in doubtful)
+    rounded = int(float(f"{needed:.1g}")) if needed <= MOST_COMPARED else None
+    return Finding("undecided", shown, shares, errors, tuple(readings), rounded)

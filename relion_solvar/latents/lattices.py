@@ -107,7 +107,8 @@ class Lattice:
         weights = self.knots.weights.reshape(self.shape)
         for axis, kind in enumerate(self.axes):
             if kind != "classes":
-                blur = max(0.4, 10 * self.shape[axis] / len(data))  # knots, which pool enough particles to be steady
+                # In knots. It pools enough particles to be steady, and keeps a continuum from having sharp peaks.
+                blur = max(0.4 * (kind != "gapped"), 10 * self.shape[axis] / len(data))
                 weights = gaussian_filter1d(weights, blur, axis, mode="wrap" if kind == "closed" else "reflect")
             if kind in ("open", "closed"):
                 lengths = self.lengths(axis, data.whitening)
@@ -136,6 +137,15 @@ class Lattice:
         is_thin = self.knots.weights[low].sum() < VALLEY / 2
         cuts = [(valley[0] + valley[-1]) / 2 for valley in valleys if len(valley) and is_thin]
         return np.searchsorted(cuts, np.arange(len(self)))
+
+    def peak_and_tail(self, whitening: np.ndarray) -> np.ndarray | None:
+        """The class (K,) of each knot of a line on which most particles lie in one place, and many far from it."""
+        arc, weights = self.lengths(0, whitening).cumsum(), self.knots.weights
+        distance = np.abs(arc[:, None] - arc)
+        near = (distance < 1) @ weights
+        is_far = distance[near.argmax()] > 2.5
+        one_side = np.ptp(np.sign(arc - arc[near.argmax()])[is_far]) == 0 if is_far.any() else False
+        return is_far.astype(int) if one_side and near.max() > 0.5 and weights[is_far].sum() > 0.15 else None
 
 
 def _lower_peaks(density: np.ndarray, axis: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 SAMPLE = 20_000  # particles that suffice for an average or a picture
 CHUNK_VALUES = 4_000_000  # numbers in a working array
 LEAST_PRECISION = 1e-3  # relative to the prior's. It keeps the noise finite where an image says nothing
+MISFIT = 0.01  # log-likelihood for each particle, on up to three axes. See Likelihood.misfit
 LEAST_NOISE = 0.05  # standard deviations of the latents. The components' own errors exceed this in any image
 
 
@@ -53,6 +54,15 @@ class Likelihood:
         return np.linalg.cholesky(self.precision.mean(axis=0, dtype=float))
 
     @cached_property
+    def misfit(self) -> float:
+        """The log-likelihood for each particle that a richer model could gain from flaws of the stated noise alone.
+
+        Each entry of the noise's covariance errs a little, so this grows as the square of the well-measured axes.
+        """
+        information = np.linalg.eigvalsh(self.whitening @ self.whitening.T)
+        return MISFIT * max(1.0, float(np.sum(information / (1 + information)) / 3) ** 2)
+
+    @cached_property
     def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each particle's quadratic form in a row (upper triangle, linear term, constant); the triangle's indices."""
         first, second = np.triu_indices(self.measured.shape[1])
@@ -60,11 +70,20 @@ class Likelihood:
         constant = (linear * self.measured).sum(axis=1)
         return np.column_stack([self.precision[:, first, second], linear, constant]), first, second
 
-    def squares(self, points: np.ndarray) -> np.ndarray:
-        """(K, n) squared distances to `points` (K, d), each in that particle's own standard deviations."""
+    def squares(self, points: np.ndarray, stretch: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """(K, n) squared distances to `points` (K, d), each in that particle's own standard deviations.
+
+        Each particle may also scale a point, by a factor with the standard deviation `stretch`. That lowers the peak
+        of its density, by the factors (K, n) that come second.
+        """
         forms, first, second = self._packed
         products = points[:, first] * points[:, second] * (1 + (first != second))
-        return np.hstack([products, -2 * points, np.ones((len(points), 1))], dtype=np.float32) @ forms.T
+        squares = np.hstack([products, -2 * points, np.ones((len(points), 1))], dtype=np.float32) @ forms.T
+        if not stretch:
+            return squares, None
+        length = products.astype(np.float32) @ forms[:, : len(first)].T
+        along, widening = (forms[:, -1] - squares - length) / 2, 1 + stretch**2 * length
+        return squares - (stretch * along) ** 2 / widening, widening**-0.5
 
     def summed(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of `weights` (K, n), the sums of precision (K, d, d) and of precision @ measured (K, d)."""

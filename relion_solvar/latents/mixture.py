@@ -28,6 +28,7 @@ class Mixture:
     inflation: float = 1.15
     wide: float = MOST_WIDE / 10
     stray: float = MOST_STRAY / 10
+    stretch: float = 0.0  # relative standard deviation of a latent's length, as an error of the contrast causes it
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -57,13 +58,17 @@ class Expectation:
         self.mixture, self.blurred, rank = mixture, blurred, mixture.means.shape[1]
         self._weights = mixture.weights.clip(min=1e-9).astype(np.float32)
         # Arrays are (K, n), and densities are relative to the nearest piece's under the wide noise.
-        self._excess, rate = blurred.squares(mixture.means), -1 / (6 * mixture.inflation)
+        self._excess, lowered = blurred.squares(mixture.means, mixture.stretch)
+        rate = -1 / (6 * mixture.inflation)
         self._least = self._excess.min(axis=0)
         self._excess -= self._least
         self._wide = self._excess * rate
         np.exp(np.maximum(self._wide, -16, out=self._wide), out=self._wide)  # smaller numbers are slow to multiply
         self._usual = np.square(self._wide)
         self._usual *= self._wide
+        if lowered is not None:
+            self._usual *= lowered
+            self._wide *= lowered
         self._sums = np.stack([self._weights @ self._usual, self._weights @ self._wide])
         usual = (1 - mixture.wide) * self._sums[0] * np.exp(np.maximum(2 * rate * self._least, -60))
         wide = mixture.wide * 3 ** (-rank / 2) * self._sums[1]
@@ -105,10 +110,10 @@ class Expectation:
         # A unit precision ties a piece with few or uninformative particles to where it was.
         means = np.linalg.solve(precision + np.eye(rank), (linear + mixture.means)[..., None])[..., 0]
         squares = np.vdot(pull, self._excess) + (noises[0] + noises[1] / 3) @ self._least
-        return Mixture(
-            counts / counts.sum(),
-            means,
-            mixture.spread,
+        return replace(
+            mixture,
+            weights=counts / counts.sum(),
+            means=means,
             inflation=float(np.clip(squares / (rank * noises.sum()), *INFLATION)),
             wide=float(np.clip(noises[1].sum() / noises.sum(), 1e-3, MOST_WIDE)),
             stray=float(np.clip(1 - self.good.mean(), 1e-4, MOST_STRAY)),

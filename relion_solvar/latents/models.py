@@ -9,7 +9,7 @@ from relion_solvar.latents.kmeans import kmeans
 from relion_solvar.latents.lattices import VALLEY, Axis, Lattice
 from relion_solvar.latents.likelihood import Likelihood
 from relion_solvar.latents.mixture import INFLATION, MOST_WIDE, Mixture, improve, improve_with_spread
-from relion_solvar.latents.points import backbone, close_row, merged, pruned, sigmas, unrolled, without_close_rows
+from relion_solvar.latents.points import backbone, close_rows, merged, pruned, sigmas, unrolled, without_close_rows
 from relion_solvar.latents.shapes import Reading
 
 LEAST_MOTION = 0.5  # variance, relative to the noise's. Flaws of the noise spread a rigid class nearly as much
@@ -24,6 +24,8 @@ class Model:
     freedoms: np.ndarray  # (C,) degrees of freedom inside each class
     lattice: Lattice | None = None  # whose knots the mixture is
     is_clear: bool = True  # False if it only imitates another kind of model, and so names no verdict
+    rivals_continua: bool = False  # though it has more classes than they, a tie does not go to them
+    is_suspect: bool = False  # it may be imitating, and so counts only with a wide lead
 
     @property
     def reading(self) -> Reading:
@@ -31,9 +33,10 @@ class Model:
 
     @classmethod
     def of_points(cls, points: Mixture, data: Likelihood) -> "Model":
-        """Points that need all the noise that is allowed are too few for something wider."""
-        is_clear = not close_row(points, data) and (points.inflation, points.wide) < (INFLATION[1], MOST_WIDE)
-        return cls(points, np.arange(len(points)), np.zeros(len(points), int), None, is_clear)
+        """Points imitate a continuum if many lie in close rows, or if they need all the noise that is allowed."""
+        in_rows = np.isfinite(close_rows(points, data)).any(axis=1).mean()
+        is_clear = bool(in_rows < 1 / 3) and (points.inflation, points.wide) < (INFLATION[1], MOST_WIDE)
+        return cls(points, np.arange(len(points)), np.zeros(len(points), int), None, is_clear, is_suspect=bool(in_rows))
 
     @classmethod
     def of_lattice(cls, lattice: Lattice, data: Likelihood) -> "Model":
@@ -42,12 +45,16 @@ class Model:
             is_clear = len(lattice.axes) == 2 or not lattice.doubles_back(data)
             return cls(knots, np.zeros(len(knots), int), np.array([len(lattice.axes)]), lattice, is_clear)
         classes = lattice.stretches(data.whitening) if kind == "gapped" else np.indices(lattice.shape)[0].ravel()
+        # A rigid class beside a motion needs no visible gap, and the motion alone is then no simpler an account.
+        beside = lattice.peak_and_tail(data.whitening) if kind == "gapped" else None
+        classes = classes if beside is None or classes.any() else beside
         inside = (knots.select(classes == each).covariance() for each in range(classes.max() + 1))
         freedoms = np.array([min(_freedoms(covariance, data), 1) for covariance in inside])
         filled = knots.weights > VALLEY * np.array([knots.weights[classes == each].max() for each in classes])
         between = sigmas(knots, data)[np.outer(filled, filled) & (classes[:, None] != classes)]
-        is_clear = between.size > 0 and between.min() > 1 and not (kind == "gapped" and lattice.doubles_back(data))
-        return cls(knots, classes, freedoms, lattice, bool(is_clear))
+        is_apart = beside is not None or between.size > 0 and between.min() > 1
+        is_clear = is_apart and not (kind == "gapped" and lattice.doubles_back(data))
+        return cls(knots, classes, freedoms, lattice, bool(is_clear), beside is not None)
 
     @classmethod
     def of_cloud(cls, cloud: Mixture, data: Likelihood) -> "Model":
@@ -79,7 +86,7 @@ def fit_models(points: Mixture, data: Likelihood, are_frames: bool) -> dict[str,
     if are_frames:
         return {name: Model.of_lattice(lattice, data) for name, lattice in lattices.items()}
 
-    lattices["peaks on a curve"] = replace(curve, axes=("gapped",)).fitted(data, 2)
+    lattices["peaks on a curve"] = replace(curve, axes=("gapped",)).fitted(data, 3)
     free = improve(points, data, 100)
     resolved = without_close_rows(free, data)
     models = {"points": Model.of_points(free, data), "resolved points": Model.of_points(resolved, data)}

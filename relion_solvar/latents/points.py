@@ -7,11 +7,10 @@ from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spannin
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from relion_solvar.latents.likelihood import Likelihood, Posteriors
+from relion_solvar.latents.likelihood import MISFIT, Likelihood, Posteriors
 from relion_solvar.latents.mixture import Expectation, Mixture, improve, improve_with_spread, many_points
 
 MOST_PIECES = 256  # of any mixture, which finds up to about half as many classes
-MISFIT = 0.01  # log-likelihood for each particle. A richer model gains as much from the flaws of real noise
 LEAST_CLASS = 0.003  # of the particles. A smaller island is more often junk than a class
 ISLAND_SIGMAS = 5.0  # a gap this wide leaves no doubt, so what lies on its two sides is modelled separately
 ROW_SIGMAS = 3.5  # points in a row that are closer than this are how a mixture imitates a continuum
@@ -26,8 +25,22 @@ def fit_points(sample: Posteriors, data: Likelihood, seed: int) -> Mixture:
         points = pruned(improve(start, data, 5), data)
         # Where few points were spare, some of those that are left may each cover several classes.
         if 2 * len(points) <= count or len(start) < count or count == MOST_PIECES:
-            return points
+            return _stretched_if_better(points, data)
         count = min(2 * count, MOST_PIECES)
+
+
+def _stretched_if_better(points: Mixture, data: Likelihood) -> Mixture:
+    """Classes that are far from the mean are drawn out towards it by errors of contrast, and then take many points."""
+
+    def score(mixture: Mixture) -> float:  # about what it would be on other particles
+        return float(mixture.weigh(data).log_likelihood.mean()) - mixture.means.size / len(data)
+
+    for stretch in (0.1, 0.2) if len(points) > 2 else ():
+        fewer = pruned(improve(replace(points, stretch=stretch), data, 5), data)
+        if score(fewer) < score(points) + 2 * MISFIT:
+            break
+        points = fewer
+    return points
 
 
 def pruned(mixture: Mixture, data: Likelihood, least: int = 1) -> Mixture:
@@ -43,7 +56,8 @@ def pruned(mixture: Mixture, data: Likelihood, least: int = 1) -> Mixture:
     while len(mixture) > least:
         now = mixture.weigh(data)
         partner = (sigmas(mixture, now.blurred) + np.diag(np.full(len(mixture), np.inf))).argmin(axis=1)
-        allowed = 1.5 * rank + np.log(len(data)) + MISFIT * len(data) * (mixture.weights + mixture.weights[partner])
+        joint = mixture.weights + mixture.weights[partner]
+        allowed = 1.5 * rank + np.log(len(data)) + data.misfit * len(data) * joint
         excess = _merging_loss(now, partner) - allowed
         into, order = np.arange(len(mixture)), np.argsort(excess, kind="stable")
         untouched = np.ones(len(mixture), bool)
@@ -81,19 +95,18 @@ def sigmas(mixture: Mixture, blurred: Likelihood) -> np.ndarray:
     return cdist(places, places)
 
 
-def close_row(points: Mixture, data: Likelihood) -> tuple[int, int] | None:
-    """The closest two of any three points that lie in a row, with short steps and a turn of under 60 degrees."""
+def close_rows(points: Mixture, data: Likelihood) -> np.ndarray:
+    """(K, K) from the middle of three points in a close row, which turns by under 60 degrees, to its ends. Else inf."""
     distance = sigmas(points, data)
     steps = np.where((distance > 0) & (distance < ROW_SIGMAS), distance, np.inf)
     a, b = steps[:, :, None], steps[:, None]  # from each middle point to two others, which lie `distance` apart
-    steps[~(a**2 + b**2 + a * b < distance**2).any(axis=2)] = np.inf
-    return divmod(int(steps.argmin()), len(steps)) if np.isfinite(steps).any() else None
+    return np.where((a**2 + b**2 + a * b < distance**2).any(axis=2), steps, np.inf)
 
 
 def without_close_rows(points: Mixture, data: Likelihood) -> Mixture:
-    while pair := close_row(points, data):
-        group = np.arange(len(points))
-        group[pair[0]] = pair[1]
+    while np.isfinite(steps := close_rows(points, data)).any():
+        group, (middle, end) = np.arange(len(points)), divmod(int(steps.argmin()), len(steps))
+        group[middle] = end
         points = improve(merged(points, group), data, 5 + 100 // len(points))
     return points
 

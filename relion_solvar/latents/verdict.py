@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relion_solvar.latents.likelihood import Likelihood
+from relion_solvar.latents.likelihood import MISFIT, Likelihood
 from relion_solvar.latents.mixture import Mixture
 from relion_solvar.latents.models import Model, fit_models
-from relion_solvar.latents.points import MISFIT
 
 LEAST_ODDS = 20  # by which the held-out particles must favour one model over another
 LEAST_GAIN = 0.0005  # log-likelihood for each particle. A smaller gain says nothing, however many particles show it
@@ -37,15 +36,16 @@ def compare_models(points: Mixture, data: Likelihood, are_frames: bool, seed: in
             models.append(fitted[int(table[1][0].mean() > table[0][1].mean())][name].refitted(data))
             scores.append(np.concatenate([table[1][0], table[0][1]]))
             overfit.append((np.concatenate([table[0][0], table[1][1]]) - scores[-1]).mean() / 2)
-    return _judged(models, np.array(scores), np.array(overfit))
+    return _judged(models, np.array(scores), np.array(overfit), data.misfit)
 
 
-def _judged(models: list[Model], scores: np.ndarray, overfit: np.ndarray) -> Comparison:
+def _judged(models: list[Model], scores: np.ndarray, overfit: np.ndarray, misfit: float) -> Comparison:
     """`scores` (M, n) are the held-out log-likelihoods under each model. Matrices below are [winner, loser].
 
     `overfit` (M,) is what each loses for each particle only because its parameters had to be estimated.
     """
-    gain = scores.mean(axis=1)[:, None] - scores.mean(axis=1)
+    score = scores.mean(axis=1) - 2 * misfit * np.array([model.is_suspect and model.is_clear for model in models])
+    gain = score[:, None] - score
     error = np.array([(scores - each).std(axis=1) for each in scores]) / np.sqrt(scores.shape[1])
     error = np.maximum(error, np.log(LEAST_ODDS) / scores.shape[1])  # what chance could give
     classes, freedom = np.array([(model.reading.classes, model.reading.freedom) for model in models]).T
@@ -53,18 +53,21 @@ def _judged(models: list[Model], scores: np.ndarray, overfit: np.ndarray) -> Com
     if not clear.any():
         return Comparison((models[0],), fits=False)
     holds = (classes[:, None] >= classes) & (freedom[:, None] >= freedom)
+    holds &= ~np.outer([model.rivals_continua for model in models], classes == 1)
     richer = holds & (~holds.T | np.tri(len(models), k=-1, dtype=bool))  # of two with one reading, the later
+
+    tie = np.maximum(np.where(holds & holds.T, MISFIT, misfit / 2), error)
 
     def needed(among: np.ndarray) -> np.ndarray:
         """A richer model can imitate a simpler one, so a tie goes to the simpler, as does a gain within misfit."""
-        return among & ~(richer & among & (gain < np.maximum(MISFIT, error))).any(axis=1)
+        return among & ~(richer & among & (gain < tie)).any(axis=1)
 
     # A line with gaps could imitate any points on it, were its knots closer. It loses little by that alone.
     has_gaps = np.array([model.lattice is not None and model.lattice.axes == ("gapped",) for model in models])
-    margin = np.where(holds, 2 * MISFIT, np.where(has_gaps, MISFIT / 2, LEAST_GAIN))
+    margin = np.where(holds, 1.5 * misfit, np.where(has_gaps, MISFIT / 2, LEAST_GAIN))
     doubt = error + (overfit - overfit[:, None]).clip(0)
     left = np.flatnonzero(needed(clear & ~(gain > margin + doubt)[needed(clear)].any(axis=0)))
-    best = left[scores[left].mean(axis=1).argmax()]
+    best = left[score[left].argmax()]
     allowed = {models[index].reading: index for index in sorted(left, key=lambda index: -gain[best, index])}
 
     # Doubt falls as the root of the number of particles. A lead under a third of it is taken to be that large.
@@ -72,6 +75,6 @@ def _judged(models: list[Model], scores: np.ndarray, overfit: np.ndarray) -> Com
     rivals = [index for index in allowed.values() if index != best]
     return Comparison(
         allowed=tuple(models[allowed[reading]] for reading in sorted(allowed)),
-        fits=not (gain[:, best] > 4 * MISFIT + error[:, best])[~clear].any(),
+        fits=not (gain[:, best] > 4 * misfit + error[:, best])[~clear].any(),
         shortfall=2 * max([1.0, *((doubt[best, index] / lead[index]) ** 2 for index in rivals)]),
     )

@@ -147,6 +147,20 @@ def test_peaks_too_close_to_tell_from_a_motion_are_undecided_until_there_are_eno
     assert (many.finding.verdict, many.finding.shown) == ("classes", Reading(2, 0))
 
 
+def test_errors_of_contrast_make_no_classes_or_motions_inside_unrelated_classes(rng):
+    kind = rng.integers(8, size=2000)
+    true = standardise(np.eye(8)[kind])[:, :7] * rng.normal(1, 0.17, (2000, 1))
+    found = find_states(*observe(true, [0.025] * 7, rng), None, 0)
+    assert (found.finding.verdict, found.finding.shown) == ("classes", Reading(8, 0))
+
+
+def test_a_rigid_class_just_beside_a_motion_is_not_called_a_continuum(rng):
+    place = np.where(rng.random(4000) < 0.7, 0, rng.uniform(2.5, 11, 4000))  # standard deviations of the noise
+    found = find_states(*observe(standardise(place[:, None]), [1 / (1 + place.var())], rng, excess=1.1), None, 0)
+    assert found.finding.verdict in ("undecided", "mixed")
+    assert sum(np.mean(place[found.labels == state] > 0) > 0.5 for state in range(len(found.centres))) >= 3
+
+
 def test_a_component_that_is_not_supported_divides_nothing(rng):
     true = np.column_stack([two_classes(1500, 0.4, rng)[0], rng.normal(size=1500)])
     posteriors = observe(true, [0.05, 0.05], rng)
