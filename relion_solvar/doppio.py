@@ -131,6 +131,8 @@ class SolvarJob(_CommandJob):
             self._add(names.state_particles(state), NodeKind.PARTICLES)
         for component in takewhile(exists, map(names.component, count(1))):
             self._add(component, NodeKind.MAP)
+        for mask in takewhile(exists, map(names.part_mask, count(1))):
+            self._add(mask, NodeKind.MASK)
         for name, kind in (
             (names.VARIANCE, NodeKind.MAP),
             (names.CLEANED, NodeKind.PARTICLES),

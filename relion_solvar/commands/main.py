@@ -1,5 +1,7 @@
 """The main job, stage by stage: files, whitened particles, model, latents, maps, files."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -14,6 +16,7 @@ from relion_solvar.pipeline.comparison import Quality, write_sums
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.model import StoredModel, fitted_model
 from relion_solvar.pipeline.partition import partition, rows_for_maps
+from relion_solvar.pipeline.parts import parts_of
 from relion_solvar.pipeline.preparation import CheckedInput, prepare
 from relion_solvar.results import names, outputs
 from relion_solvar.results.nodes import Node, NodeKind
@@ -66,10 +69,14 @@ def _write_results(
     with job.stage("Comparing the half-maps and embedding the latents"):
         quality, mask_nodes = write_sums(request, job.directory, job)
         states = _states(fit, found, quality, options.seed)
+    with job.stage("Finding the parts"):
+        parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, options.seed)
+        states = replace(states, parts=parts, couplings=couplings)
     with job.stage("Writing tables and maps"):
         mask = request.halves.mask if checked.mask is None else checked.mask
         nodes = write_particles(job.directory, checked.table, fit, states, options.refine_poses)
         nodes += mapping.map_nodes(request, job.directory) + outputs.write_volumes(job.directory, fit, mask)
+        mask_nodes += outputs.write_part_masks(job.directory, fit, states)
         outputs.write_model(job.directory, checked.table, fit, states)
     with job.stage("Drawing the reports"):
         verdict = _write_reports(checked, fit, states, job)
@@ -102,6 +109,7 @@ def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) ->
     """Returns the verdict."""
     from relion_solvar.report.methods import methods_paragraph
     from relion_solvar.report.page import write_page
+    from relion_solvar.report.part_text import chimerax_script
     from relion_solvar.report.pdf.main import write_pdf
     from relion_solvar.report.summary import narrowing, summarise, verdict
 
@@ -112,4 +120,5 @@ def _write_reports(checked: CheckedInput, fit: Fit, states: States, job: Job) ->
     write_pdf(job.directory / names.PDF, summary)
     write_page(job.directory / names.PAGE, summary)
     write_text(job.directory / names.METHODS, methods_paragraph(summary, checked.options))
+    write_text(job.directory / names.SCRIPT, chimerax_script(fit, states))
     return verdict(summary)

@@ -12,13 +12,13 @@ from relion_solvar.latents.shapes import Continuum
 from relion_solvar.options.follow_up import TrajectoryOptions
 from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.report.animation import write_gif
+from relion_solvar.report.pictures import CONTOUR
 from relion_solvar.results import names
 from relion_solvar.results.finished import FinishedJob, open_job
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.runner.context import Job
 
 PERCENTILES = (2, 98)  # of the particles' latents, between which a component is played
-CONTOUR = 0.3  # of the density that the strongest thousandth of the mean exceeds
 _MAPS_HELD = 6  # while one is resized and written
 
 

@@ -90,9 +90,7 @@ class Options(CommonOptions):
     search_poses: bool | None = option(
         None, "Look for a far better pose for doubtful particles; auto does so if poses are refined", unset="auto"
     )
-    highpass: float | None = option(
-        None, "Ignore variability coarser than this many angstroms, as against a micelle", low=1, high=10000
-    )
+    highpass: float | None = option(None, "Ignore variability coarser than this many angstroms", low=1, high=10000)
     in_tomograms: Path | None = option(
         None, "Tomography: the tomograms.star of particles that have no optimisation set, as after Subset selection"
     )

@@ -5,6 +5,7 @@ import numpy as np
 from relion_solvar import __version__
 from relion_solvar.options.main_job import Options
 from relion_solvar.report.finding_text import finding_sentences
+from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import resolution
 from relion_solvar.report.state_text import last_shell
 from relion_solvar.report.summary import Summary, narrowed_search, poses_changed
@@ -16,7 +17,7 @@ _REFERENCE = "Yadgar, Lederman and Shkolnisky, 2026, arXiv:2602.17603"
 def methods_paragraph(summary: Summary, options: Options) -> str:
     """`options` are as the input settled them. What the verdict warns of follows the paragraph."""
     sentences = [_fitting(summary, options), *_particles(summary), _components(summary, options)]
-    sentences += [*narrowed_search(summary), *_states(summary)]
+    sentences += [*narrowed_search(summary), *part_sentences(summary.fit, summary.states), *_states(summary)]
     warnings = [f"Not part of the paragraph, but check first: {text}" for text in summary.cautions]
     return "\n\n".join([" ".join(sentences), *warnings]) + "\n"
 
@@ -61,6 +62,8 @@ def _components(summary: Summary, options: Options) -> str:
     )
     if fit.supported.any():
         return f"{fit.supported.sum()} principal component{'s' * int(fit.supported.sum() > 1)} {test}."
+    if fit.diffuse:
+        return f"No principal component of the protein {test}."
     limit = fit.detection_limit
     if limit is None or limit.mass_share > 0.5:
         return f"No principal component {test}."

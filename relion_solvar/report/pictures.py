@@ -7,6 +7,7 @@ PALETTE = (
     "#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733", "#332288", "#44aa99", "#999933",
     "#882255", "#88aadd", "#994400", "#cc99cc", "#117777", "#ffaabb", "#555555", "#99cc66", "#cc3311", "#aaaaaa",
 )  # fmt: skip
+CONTOUR = 0.3  # of the density that the strongest thousandth of the mean exceeds
 GAIN = np.array([0.80, 0.10, 0.10])
 LOSS = np.array([0.10, 0.30, 0.85])
 

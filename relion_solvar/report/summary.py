@@ -11,6 +11,7 @@ from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.latents.confounds import Confound, find_confounds
 from relion_solvar.options.main_job import Options
 from relion_solvar.report import junk
+from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import joined, resolution
 from relion_solvar.report.state_text import state_verdict
 from relion_solvar.results.records import Fit, States
@@ -116,7 +117,11 @@ def verdict(summary: Summary) -> list[str]:
     fit, (answer, *details) = summary.fit, _variability(summary.fit)
     cautions = [f"Warning: {text}" for text in summary.cautions]
     states = state_verdict(fit, summary.states, summary.sizes)
-    answer = " ".join([answer, *narrowed_search(summary)])
+    answer, parts = " ".join([answer, *narrowed_search(summary)]), " ".join(part_sentences(fit, summary.states))
+    if parts and fit.supported.any():
+        answer, details = parts, [answer, *details]
+    elif parts:
+        details = [parts, *details]
     return [answer, *cautions, *details, *states, *_cautions(summary), _poses(fit), junk.sentence(fit)]
 
 
@@ -171,6 +176,8 @@ def component_table(fit: Fit) -> list[list[str]]:
 
 def _variability(fit: Fit) -> list[str]:
     real = np.flatnonzero(fit.supported)
+    if fit.diffuse and not len(real):
+        return ["No variability was found in the protein: all that varies is a diffuse belt.", _sensitivity(fit)]
     if not len(real):
         return [
             "No variability was found: no component of one half-set holds up in the other."

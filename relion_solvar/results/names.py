@@ -14,6 +14,7 @@ MOVING_MASK = "moving_mask.mrc"
 OPTIONS = "options.yaml"
 METHODS = "methods.txt"
 PDF = "logfile.pdf"
+SCRIPT = "parts.cxc"
 PAGE = "report.html"
 SUCCESS = "RELION_JOB_EXIT_SUCCESS"
 
@@ -44,7 +45,7 @@ STATE_FILES = (
 RESULTS = (
     *(DATA, CLEANED, MODEL_STAR, LATENTS_STAR, LATENTS_CSV, CONSENSUS, VARIANCE, MASK, PDF, PAGE, STATES),
     *(CLASSES, FOR_SUBTRACTION, MOVING_MASK, METHODS, "run_half[12]_class001_unfil.mrc"),
-    "components/component[0-9][0-9][0-9].mrc",
+    *("components/component[0-9][0-9][0-9].mrc", "parts/part[0-9][0-9][0-9]_mask.mrc", SCRIPT),
     *(f"run_{kind}optimisation_set.star" for kind in ("", "data_cleaned_", "data_states_")),
     *STATE_FILES,
 )
@@ -63,6 +64,10 @@ def consensus_half(half: int) -> str:
 def component(number: int) -> str:
     """`number` counts from 1, as do those of frames and states."""
     return f"components/component{number:03d}.mrc"
+
+
+def part_mask(number: int) -> str:
+    return f"parts/part{number:03d}_mask.mrc"
 
 
 def frame(number: int) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from relion_solvar.domain.masks import envelope, on_box
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.io.csv import write_csv
 from relion_solvar.io.maps import write_map
@@ -33,6 +34,13 @@ def write_model(directory: Path, table: ParticleTable, fit: Fit, states: States)
     write_particle_columns(directory / names.LATENTS_STAR, "latents", latents)
     write_csv(directory / names.LATENTS_CSV, latents)
     write_tables(directory / names.MODEL_STAR, model_tables(fit, states))
+
+
+def write_part_masks(directory: Path, fit: Fit, states: States) -> list[Node]:
+    nodes = [Node(directory / names.part_mask(index + 1), NodeKind.MASK) for index in range(len(states.parts))]
+    for node, part in zip(nodes, states.parts, strict=True):
+        write_map(node.path, on_box(envelope(torch.from_numpy(part.region)), fit.box).numpy(), fit.pixel_size_angstrom)
+    return nodes
 
 
 def write_volumes(directory: Path, fit: Fit, mask: np.ndarray) -> list[Node]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from relion_solvar.latents.shapes import Continuum, Finding
+from relion_solvar.parts.shapes import Coupling, Part
 from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary
 
 UNRESOLVED_ANGSTROM = 999.0  # RELION's resolution of nothing
@@ -60,6 +61,8 @@ class Fit:
     relocated: np.ndarray | None = None  # (n,) bool: the search found the row a new pose
     examples: tuple[Examples, ...] = ()
     detection_limit: DetectionLimit | None = None  # where no component is supported
+    diffuse: Part | None = None  # a belt whose components were modelled, but are not among those above
+    diffuse_rank: int = 0  # their number
 
     @property
     def rank(self) -> int:
@@ -87,6 +90,8 @@ class States:
     moving_fsc: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (K, box // 2) see maps/moving.py
     moving_resolution_angstrom: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (K,) at FSC 0.143
     finding: Finding | None = None  # the verdict. Jobs of release 0.2.0 and before have none
+    parts: tuple[Part, ...] = ()  # nor these. Part k, from 1, has the mask `names.part_mask(k)`
+    couplings: tuple[Coupling, ...] = ()
 
 
 @dataclass(frozen=True)

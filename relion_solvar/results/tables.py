@@ -11,6 +11,8 @@ from relion_solvar.results import names
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.stored import FORMAT_VERSION
 
+NOT_MEASURED = -1.0  # STAR files have no empty cell
+
 
 def _numbered(label: str, columns: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{label}{number}": column for number, column in enumerate(columns.T, 1)}
@@ -87,6 +89,32 @@ def class_table(finding: Finding) -> pd.DataFrame:
     )
 
 
+def part_tables(states: States) -> dict[str, pd.DataFrame]:
+    """data_parts and data_couplings, less one that would have no rows."""
+    parts = [
+        {
+            "solvarPart": number,
+            "solvarPartKind": each.kind,
+            "solvarMask": names.part_mask(number),
+            "solvarMassShare": each.mass_share,
+            "solvarOccupancy": each.occupancy or NOT_MEASURED,
+            "solvarOccupancyError": each.occupancy_error or NOT_MEASURED,
+            "solvarTravel": each.travel_angstrom or NOT_MEASURED,
+        }
+        for number, each in enumerate(states.parts, 1)
+    ]
+    couplings = [
+        {
+            "solvarPart1": each.first + 1,
+            "solvarPart2": each.second + 1,
+            "solvarCoupling": each.strength,
+            "solvarCouplingError": each.error,
+        }
+        for each in states.couplings
+    ]
+    return {name: pd.DataFrame(rows) for name, rows in (("parts", parts), ("couplings", couplings)) if rows}
+
+
 def fsc_columns(whole: np.ndarray, moving: np.ndarray) -> dict[str, np.ndarray]:
     """From the curves (K, shells) of the states' maps, and of what differs in them."""
     return _numbered("solvarStateFsc", whole.T) | _numbered("solvarMovingFsc", moving.T)
@@ -121,6 +149,7 @@ def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str,
         },
         "states": main_state_table(fit, states),
         "classes": class_table(finding),
+        **part_tables(states),
         "fsc": shell_table(
             fit, {"solvarConsensusFsc": states.consensus_fsc, **fsc_columns(states.fsc, states.moving_fsc)}
         ),

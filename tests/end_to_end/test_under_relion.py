@@ -83,13 +83,14 @@ def test_job_succeeds_quietly_and_lists_its_nodes(project):
         "run_half1_class001_unfil.mrc": 10,
         "mask.mrc": 7,
         "moving_mask.mrc": 7,
+        "parts/part001_mask.mrc": 7,
         "logfile.pdf": 13,
     }
 
 
 def test_every_map_is_valid_and_on_the_inputs_grid(project):
     maps = list((project / MAIN).rglob("*.mrc"))
-    assert len(maps) == 3 * (1 + len(STATES)) + 2 + 3
+    assert len(maps) == 3 * (1 + len(STATES)) + 2 + 4
     for path in maps:
         assert mrcfile.validate(path, io.StringIO()), path
         with mrcfile.open(path) as volume:

@@ -15,11 +15,12 @@ def write_pdf(path: Path, summary: Summary) -> None:
     from matplotlib import style
     from matplotlib.backends.backend_pdf import PdfPages
 
-    from relion_solvar.report.pdf import junk, model, particles, states, text
+    from relion_solvar.report.pdf import junk, model, particles, parts, states, text
     from relion_solvar.report.pdf.layout import STYLE
 
     sections = (
         text.verdict_pages,
+        parts.part_pages,
         model.evidence_pages,
         particles.latent_pages,
         model.slice_pages,

@@ -1,0 +1,1 @@
+"""What varies, where, how, and with what: pure functions of the fitted maps and latents."""
