@@ -1,4 +1,4 @@
-"""The main job and the domain job as job types of the CCP-EM pipeliner, and so of Doppio.
+"""The main, domain and flex jobs as job types of the CCP-EM pipeliner, and so of Doppio.
 
 The pipeliner makes an instance of every job type just to list them, so nothing numerical is imported here.
 """
@@ -25,7 +25,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.options.flags import REQUIRED, Flag, flags_of
 from relion_solvar.options.jobs import FOLLOW_UPS, MAIN, Command
 from relion_solvar.options.main_job import CommonOptions
-from relion_solvar.results import domain_files, names
+from relion_solvar.results import domain_files, flex_files, names
 from relion_solvar.results.nodes import NodeKind
 
 _INPUTS = {
@@ -160,6 +160,25 @@ class DomainJob(_CommandJob):
 
     def create_output_nodes(self) -> None:
         for name, kind in domain_files.NODES.items():
+            self._add(name, kind)
+
+
+class FlexJob(_CommandJob):
+    PROCESS_NAME = "relion_solvar.flex"
+    OUT_DIR = "SolvarFlex"
+    COMMAND = FOLLOW_UPS["flex"]
+    TITLES = {"in_parts": "Particles of a SOLVAR job"}
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.jobinfo.display_name = "SOLVAR flexible reconstruction"
+        self.jobinfo.long_desc = (
+            "Fits each particle's deformation after a variability analysis, and reconstructs the whole molecule with "
+            "it undone. Writes half-maps, the local resolution before and after, and a movie of the motion."
+        )
+
+    def create_output_nodes(self) -> None:
+        for name, kind in flex_files.NODES.items():
             self._add(name, kind)
 
 

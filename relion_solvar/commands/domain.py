@@ -1,7 +1,9 @@
 """The follow-up job `domain`: find the part that moves as one body, and reconstruct it with its motion undone."""
 
 import numpy as np
+import torch
 
+from relion_solvar.domain import refinement
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.options.domain import DomainOptions
 from relion_solvar.pipeline.devices import select_device
@@ -13,6 +15,9 @@ from relion_solvar.results.nodes import Node
 from relion_solvar.results.records import Halves
 from relion_solvar.runner.context import Job
 
+_WRITTEN_MAPS = 6
+_VIEW_BYTES = 1500
+
 
 def run(options: DomainOptions, job: Job) -> list[Node]:
     with job.stage("Opening the model"):
@@ -23,17 +28,24 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
         given = fitted_input(finished.directory / names.DATA, fit, halves)
         choice = search.read_choice(options, finished, given.particles.reference, job)
         rows = search.sound_rows(options, finished, given.particles.half)
-        plan = images.plan_images(given.particles, fit, halves, rows, options, job, device)
+        written = 4 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(rows)
+        demands = images.Demands(
+            refinement.ROUND_BANDS, refinement.held_bytes, _VIEW_BYTES, written, domain_files.RESULTS
+        )
+        plan = images.plan_images(given.particles, fit, halves, rows, demands, options, job, device)
     with job.stage("Finding the domain"):
         found = search.search(options, finished, halves, np.flatnonzero(rows), choice, job)
     job.clear_results(domain_files.RESULTS)
     with job.stage("Reading the images"):
-        start = images.placed_views(given.particles, fit, halves, rows, found.domain)
+        start = [
+            images.placed_views(half, found.domain) for half in images.half_views(given.particles, fit, halves, rows)
+        ]
         feeder = images.cached_images(given.particles, halves, start, plan, options, job, device)
     with job.stage("Placing the domain in each image"):
         kernel = choose_kernel("trilinear", "auto", device, job.warn)
         work = rounds.Rounds(kernel, given.particles, halves, found.domain, start, feeder, job)
-        estimate = work.refine(plan.rounds, rounds.fingerprint_of(finished, halves, found.domain, start))
+        choices = found.domain.inside, torch.tensor(found.domain.reference)
+        estimate = work.refine(plan.rounds, rounds.fingerprint_of(finished, halves, start, *choices))
     with job.stage("Making half-maps"):
         if not plan.cache_serves_maps:
             work.read_from(images.streamed_images(given.particles, halves, plan.maps, device))

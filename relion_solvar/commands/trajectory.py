@@ -11,8 +11,7 @@ from relion_solvar.latents.paths import along_curve, likeliest_path
 from relion_solvar.latents.shapes import Continuum
 from relion_solvar.options.follow_up import TrajectoryOptions
 from relion_solvar.pipeline.plans import announce_needs
-from relion_solvar.report.animation import write_gif
-from relion_solvar.report.pictures import CONTOUR
+from relion_solvar.report.animation import series_script, write_gif
 from relion_solvar.results import names
 from relion_solvar.results.finished import FinishedJob, open_job
 from relion_solvar.results.nodes import Node, NodeKind
@@ -40,7 +39,7 @@ def run(options: TrajectoryOptions, job: Job) -> list[Node]:
             job.progress(done / len(path))
         columns = {f"solvarLatent{j + 1}": path[:, j] for j in range(fit.rank)}
         write_tables(star, {"trajectory": {"solvarMap": frames, **columns}})
-        write_text(script, _chimerax_script(frames, CONTOUR * float(np.quantile(fit.mean, 0.999)), is_loop))
+        write_text(script, series_script(frames, fit.mean, is_loop))
         write_gif(gif, fit.mean, fit.components, path, is_loop)
     job.say(f"Open {script} in ChimeraX, or {gif} in a browser.")
     return [Node(job.directory / name, NodeKind.MAP) for name in frames]
@@ -96,15 +95,3 @@ def _line(finished: FinishedJob, between: tuple[int, ...] | None) -> Continuum |
         if each.path is not None and all(each.first < number <= each.last + 1 for number in between or ())
     ]
     return max(lines, key=lambda each: each.last - each.first, default=None)
-
-
-def _chimerax_script(frames: list[str], level: float, is_loop: bool) -> str:
-    """ChimeraX finds the maps from the script's own directory, so the script holds no name that a user chose."""
-    lines = [
-        "# Open this file in a new ChimeraX session. To stop the movie: vseries stop #1",
-        f"open {' '.join(frames)} vseries true",
-        f"volume #1 style surface level {level:.6g} color #8fb3d9",
-        "view",
-        f"vseries play #1 direction {'forward' if is_loop else 'oscillate'} loop true maxFrameRate 10",
-    ]
-    return "\n".join(lines) + "\n"

@@ -56,6 +56,10 @@ class LinearModel:
         """(K, b, b, b) at (K, r) latent points."""
         return self.mean + torch.tensordot(latents, self.components, 1)
 
+    def dense(self, density: Tensor) -> Tensor:
+        """(b, b, b) bool: the voxels within the surface of one of its maps."""
+        return density > DENSE_LEVEL * np.quantile(density[self.mask > 0.5 * self.mask.max()].numpy(), 0.99)
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -121,7 +125,7 @@ def find_domain(model: LinearModel, latents: Tensor, home: Tensor, region: Tenso
     waypoints = choose_waypoints(latents, model.components, surroundings, seed)
     reference, maps = int(waypoints.nearest(home[None])), model.maps_at(waypoints.centres)
     density, tree = maps[reference], waypoints.tree(reference)
-    dense = density > DENSE_LEVEL * np.quantile(density[model.mask > 0.5 * model.mask.max()].numpy(), 0.99)
+    dense = model.dense(density)
 
     body = _align_body(maps, density, dense * (1.01 - surroundings), waypoints.shares)
     changes = _changes(maps, density, body, model.mask)

@@ -26,6 +26,14 @@ def own_share(inside: Tensor, rest: Tensor) -> Tensor:
     return envelope(inside) * _falling((_distance(inside) - _distance(rest)) / (2 * SEAM) + 0.5)
 
 
+def windows(pieces: Tensor) -> Tensor:
+    """(K, b, b, b) soft masks that share out the envelope of K disjoint pieces, each voxel to those nearest to it."""
+    distances = torch.stack([_distance(piece) for piece in pieces])
+    others = torch.stack([_distance(pieces.any(0) & ~piece) for piece in pieces])
+    nearness = _falling((distances - others) / (2 * SEAM) + 0.5)
+    return nearness / nearness.sum(0) * envelope(pieces.any(0))
+
+
 def on_box(mask: Tensor, box: int) -> Tensor:
     """A mask on another box, without the creases that linear interpolation leaves on a finer one."""
     if box <= len(mask):

@@ -17,6 +17,7 @@ from relion_solvar.domain.sweeps import HalfImages, Part, Sampling, observe, rec
 from relion_solvar.fourier.resampling import resample_map
 from relion_solvar.fourier.shrinkage import shared_power, smoothed
 from relion_solvar.fourier.volumes import from_shells, from_spectrum, spectrum
+from relion_solvar.kernels.gridding import grid_bytes
 from relion_solvar.kernels.interface import Kernel
 
 # Constants that shape the result
@@ -66,14 +67,19 @@ class Estimate:
     rounds: int = 0  # that are done
 
 
-def plan_rounds(fitted_band: int, working_box: int, views: int) -> list[Round]:
+def plan_rounds(fitted_band: int, working_box: int, views: int, shares: Sequence[float]) -> list[Round]:
     """After a main job with this band and box. A sample's maps place all views, whose map places them again."""
     band = min(round(BEYOND_BAND * fitted_band), working_box // 2 - 1)
     sample = min(max(views // SAMPLE_VIEWS, 1), MOST_STRIDE)
-    strides = [(sample, sample, sample)] * (len(ROUND_BANDS) - 2) + [(sample, sample, 1), (sample, 1, 1)]
-    bands = [min(max(round(share * band), LEAST_BAND), band) for share in ROUND_BANDS]
+    strides = [(sample, sample, sample)] * (len(shares) - 2) + [(sample, sample, 1), (sample, 1, 1)]
+    bands = [min(max(round(share * band), LEAST_BAND), band) for share in shares]
     samplings = [Sampling(2 * next_fast_len(each + 2, real=True), each) for each in bands]
     return [Round(sampling, *each) for sampling, each in zip(samplings, strides, strict=True)]
+
+
+def held_bytes(sampling: Sampling) -> float:
+    """Of the grids in one pass: one is read, one is filled, and then its weights are taken out."""
+    return 2.4 * grid_bytes(1, sampling.box, sampling.oversampling)
 
 
 def refined(parts: TwoParts, estimate: Estimate, step: Round) -> Estimate:
@@ -81,13 +87,14 @@ def refined(parts: TwoParts, estimate: Estimate, step: Round) -> Estimate:
     sampling, mapped = step.sampling, parts.thinned(step.domain_stride)
     placements, domain_maps = _with_body(parts, estimate), estimate.domain_maps
     if domain_maps is None:
-        domain_maps = _cleaned(_half_maps(mapped, placements, (None, None), sampling), parts.domain_mask, sampling)
+        domain_maps = cleaned(_half_maps(mapped, placements, (None, None), sampling), parts.domain_mask, sampling)
     bodies = _bodies(parts.thinned(step.body_stride), placements, domain_maps, sampling)
-    domain_maps = _cleaned(_half_maps(mapped, placements, bodies, sampling), parts.domain_mask, sampling)
+    domain_maps = cleaned(_half_maps(mapped, placements, bodies, sampling), parts.domain_mask, sampling)
 
     placing, every, rows = parts.thinned(step.placing_stride), slice(None, None, step.placing_stride), []
     for index, half in enumerate(placing.halves):
-        observed = observe(parts.kernel, half, Part(domain_maps[index], placements[index]), bodies[index], sampling)
+        domain = Part(domain_maps[index], placements[index], sampling)
+        observed = (values[:, 0] for values in observe(parts.kernel, half, [domain], [bodies[index]]))
         rows.append([values[every] for values in (estimate.placements[index], *map(half.views.gathered, observed))])
         placing.swept(sampling.band**2 / 2)
     evidence = Evidence(*(torch.cat(pair) for pair in zip(*rows, strict=True)))
@@ -117,28 +124,28 @@ def _with_body(parts: TwoParts, estimate: Estimate) -> list[Tensor]:
 def _bodies(parts: TwoParts, placements: Sequence[Tensor], domain_maps: Tensor, sampling: Sampling) -> list[Part]:
     """Each half's body, from its images less its domain."""
     pairs = zip(domain_maps, placements, strict=True)
-    domains = [Part(resample_map(volume, sampling.box), own) for volume, own in pairs]
-    volumes = _cleaned(_half_maps(parts, parts.body_placements, domains, sampling), parts.body_mask, sampling)
-    return [Part(volume, own) for volume, own in zip(volumes, parts.body_placements, strict=True)]
+    domains = [Part(resample_map(volume, sampling.box), own, sampling) for volume, own in pairs]
+    volumes = cleaned(_half_maps(parts, parts.body_placements, domains, sampling), parts.body_mask, sampling)
+    return [Part(volume, own, sampling) for volume, own in zip(volumes, parts.body_placements, strict=True)]
 
 
 def _half_maps(
     parts: TwoParts, placements: Sequence[Tensor], others: Sequence[Part | None], sampling: Sampling
 ) -> Tensor:
-    volumes = []
+    volumes: list[Tensor] = []
     for half, own, other in zip(parts.halves, placements, others, strict=True):
-        volumes.append(reconstruct(parts.kernel, half, own, other, sampling))
+        volumes += reconstruct(parts.kernel, half, [(own, sampling)], [other] if other else [])
         parts.swept(0 if other is None else sampling.band**2 / 2)
     return torch.stack(volumes)
 
 
-def _cleaned(half_maps: Tensor, mask: Tensor, sampling: Sampling) -> Tensor:
-    """(2, b, b, b) half-maps under a Wiener filter and the mask. Overwrites them."""
+def cleaned(half_maps: Tensor, mask: Tensor, sampling: Sampling, masked: bool = True) -> Tensor:
+    """(2, b, b, b) half-maps under the Wiener filter of what the mask holds, and under the mask. Overwrites them."""
     mask = on_box(mask, sampling.box)
     signal, noise = shared_power(half_maps[0], half_maps[1], mask)
     gain = smoothed(signal / (signal.abs() + noise).clamp(min=1e-37), sampling.band)
     gain[0].fill_(1)
     gain[sampling.band + 1 :].fill_(0)
     for volume in half_maps:
-        volume.copy_(from_spectrum(spectrum(volume) * from_shells(gain, sampling.box)) * mask)
+        volume.copy_(from_spectrum(spectrum(volume) * from_shells(gain, sampling.box)) * (mask if masked else 1))
     return half_maps

@@ -1,16 +1,17 @@
-"""Passes over one half's images, in which one rigid part is subtracted and the other is looked at."""
+"""Passes over one half's images, in which rigid parts are subtracted, reconstructed and placed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE, Batch, Kernel
 from relion_solvar.maps.division import damped_weight, divide, real_maps
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.reconstruction import map_mix
-from relion_solvar.solver.views import Poses, Views, Weighting
+from relion_solvar.solver.views import ImageSource, Poses, Views, Weighting
 
 _PIXELS_AT_ONCE = {"cpu": 1 << 21}  # of the subtracted images
 _PIXELS_AT_ONCE_ELSEWHERE = 1 << 25
@@ -25,6 +26,9 @@ class HalfImages:
     contrast: Tensor  # (n,)
     noise: Tensor  # (groups, shells)
 
+    def reading(self, images: ImageSource) -> "HalfImages":
+        return replace(self, views=replace(self.views, images=images))
+
     def thinned(self, stride: int) -> "HalfImages":
         """With every `stride`-th view of the half. They keep their positions."""
         chosen = self.views.every(stride)
@@ -34,16 +38,17 @@ class HalfImages:
 
 
 @dataclass(frozen=True)
-class Part:
-    volume: Tensor  # (b, b, b)
-    placements: Tensor  # (count, 4, 4) in all processes' views of the half
-
-
-@dataclass(frozen=True)
 class Sampling:
     box: int  # of the maps
     band: int  # last shell
-    oversampling: int = 2
+    oversampling: float = 2
+
+
+@dataclass(frozen=True)
+class Part:
+    volume: Tensor  # (b, b, b)
+    placements: Tensor  # (count, 4, 4) in all processes' views of the half
+    sampling: Sampling  # its band is as far as the part is subtracted
 
 
 def held_still(plane: Tensor, placements: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,54 +56,84 @@ def held_still(plane: Tensor, placements: Tensor) -> tuple[Tensor, Tensor]:
     return placements[:, :3, :3].mT @ plane, -(plane * placements[:, :3, 3:]).sum(1)
 
 
-def reconstruct(kernel: Kernel, half: HalfImages, placements: Tensor, other: Part | None, sampling: Sampling) -> Tensor:
-    """(box, box, box) unfiltered map of the part at these (count, 4, 4) placements, from all processes' views."""
-    out = kernel.zeros(2, sampling.box, half.views.device, sampling.oversampling)
-    for owner, batch in _subtracted(kernel, half, placements, other, sampling, first_shell=0):
+def reconstruct(
+    kernel: Kernel, half: HalfImages, frames: Sequence[tuple[Tensor, Sampling]], others: Sequence[Part]
+) -> Iterator[Tensor]:
+    """Unfiltered (box, box, box) maps of the images less the `others`, from one pass over all processes' views.
+
+    Each of the `frames` holds still whatever lies at its (count, 4, 4) placements. They share one band.
+    """
+    outs = [kernel.zeros(2, each.box, half.views.device, each.oversampling) for _, each in frames]
+    position = half.views.tensor(half.views.position)
+    for owner, batch in _subtracted(kernel, half, others, _grids(kernel, others), frames[0][1].band, first_shell=0):
         contrast = half.contrast.index_select(0, owner)
-        kernel.back_project(out, None, batch, map_mix(torch.ones_like(contrast[:, None]), contrast))
-    divide(out, 0, damped_weight(out, 1))
-    return sum_over_processes(real_maps(kernel, replace(out, channels=1))[0])
+        mix = map_mix(torch.ones_like(contrast[:, None]), contrast)
+        for out, (placements, _) in zip(outs, frames, strict=True):
+            kernel.back_project(out, None, _held(batch, placements, position.index_select(0, owner)), mix)
+    while outs:
+        out = outs.pop(0)
+        divide(out, 0, damped_weight(out, 1))
+        yield sum_over_processes(real_maps(kernel, replace(out, channels=1))[0])
 
 
-def observe(kernel: Kernel, half: HalfImages, part: Part, other: Part, sampling: Sampling) -> tuple[Tensor, Tensor]:
-    """The slope (n, 6) and curvature (n, 6, 6) of each view's log-likelihood, by a twist after the part's placement."""
-    grid, count = kernel.to_grid(part.volume[None], sampling.oversampling), len(half.views)
-    slope, curvature = half.contrast.new_zeros((count, 6)), half.contrast.new_zeros((count, 6, 6))
-    for owner, batch in _subtracted(kernel, half, part.placements, other, sampling, first_shell=1):
+def observe(kernel: Kernel, half: HalfImages, parts: Sequence[Part], others: Sequence[Part]) -> tuple[Tensor, Tensor]:
+    """The slope (n, K, 6) and curvature (n, K, 6, 6) of each view's log-likelihood, by a twist after each of K `parts`.
+
+    The images are taken to show those and the `others`.
+    """
+    every, position = [*parts, *others], half.views.tensor(half.views.position)
+    grids, shape = _grids(kernel, every), (len(half.views), len(parts), 6)
+    slope, curvature = half.contrast.new_zeros(shape), half.contrast.new_zeros((*shape, 6))
+    for owner, images in _subtracted(kernel, half, every, grids, parts[0].sampling.band, first_shell=1):
         contrast = half.contrast.index_select(0, owner)[:, None]
-        gram = kernel.gram(grid, batch, contrast)[:, -5:]  # the rows of the shift and the turn
-        # Turning the part one way turns its slice the other, and likewise for moving it.
-        chain = gram.new_zeros((len(batch), 5, 6))
-        chain[:, :2, 3:].copy_(-batch.plane.mT)
-        chain[:, 2:, :3].copy_(-torch.eye(3, device=gram.device))
-        slope.index_add_(0, owner, (chain * (gram[:, :, 1 + IMAGE] - contrast * gram[:, :, 0])[..., None]).sum(1))
-        curvature.index_add_(0, owner, chain.mT @ gram[:, :, -5:] @ chain)
+        for index, part in enumerate(parts):
+            batch = _held(images, part.placements, position.index_select(0, owner))
+            gram = kernel.gram(grids[index], batch, contrast)[:, -5:]  # the rows of the shift and the turn
+            # Turning the part one way turns its slice the other, and likewise for moving it.
+            chain = gram.new_zeros((len(batch), 5, 6))
+            chain[:, :2, 3:].copy_(-batch.plane.mT)
+            chain[:, 2:, :3].copy_(-torch.eye(3, device=gram.device))
+            slope[:, index].index_add_(0, owner, (chain * gram[:, :, 1 + IMAGE, None]).sum(1))
+            curvature[:, index].index_add_(0, owner, chain.mT @ gram[:, :, -5:] @ chain)
     return slope, curvature
 
 
+def predicted(kernel: Kernel, grid: Grid, batch: Batch, placements: Tensor, contrast: Tensor) -> Tensor:
+    """(m, p) complex: a part as the stored images show it, at (m, 4, 4) placements, under the batch's gain."""
+    plane, move = held_still(batch.plane, placements)
+    slices = kernel.combine(grid, replace(batch, plane=plane), torch.nn.functional.pad(contrast[:, None], (0, 2)))
+    angle = (2 * torch.pi * (batch.shift + move)) @ batch.pixels
+    return slices.mul_(torch.complex(angle.cos(), angle.sin()))
+
+
+def _grids(kernel: Kernel, parts: Sequence[Part]) -> list[Grid]:
+    return [kernel.to_grid(part.volume[None], part.sampling.oversampling) for part in parts]
+
+
+def _held(batch: Batch, placements: Tensor, position: Tensor) -> Batch:
+    plane, move = held_still(batch.plane, placements.index_select(0, position))
+    return replace(batch, plane=plane, shift=batch.shift + move)
+
+
 def _subtracted(
-    kernel: Kernel, half: HalfImages, placements: Tensor, other: Part | None, sampling: Sampling, first_shell: int
+    kernel: Kernel, half: HalfImages, parts: Sequence[Part], grids: Sequence[Grid], band: int, first_shell: int
 ) -> Iterator[tuple[Tensor, Batch]]:
-    """Each image's view, and the images less the `other` part, posed so that the part at `placements` stands still."""
-    weighting = half.views.weighting(half.noise, sampling.band, first_shell)
-    unwhitened, every_position = (weighting.gain > 0).float(), half.views.tensor(half.views.position)
-    grid = None if other is None else kernel.to_grid(other.volume[None], sampling.oversampling)
-    for owner, batch in _small_batches(half, weighting):
-        position = every_position.index_select(0, owner)
-        plane, move = held_still(batch.plane, placements.index_select(0, position))
-        if other is None or grid is None:
-            yield owner, replace(batch, plane=plane, shift=batch.shift + move)
-            continue
-        other_plane, other_move = held_still(batch.plane, other.placements.index_select(0, position))
-        seen = replace(batch, plane=other_plane, shift=batch.shift + other_move, gain=unwhitened)
-        contrast = half.contrast.index_select(0, owner)
-        rest = kernel.combine(grid, seen, torch.stack([-contrast, torch.ones_like(contrast), 0 * contrast], 1))
+    """Each image's view, and the images less the `parts`, which share one band."""
+    batches = _small_batches(half, half.views.weighting(half.noise, band, first_shell))
+    if not parts:
+        yield from batches
+        return
+    reach = half.views.weighting(half.noise, min(parts[0].sampling.band, band), first_shell)
+    unwhitened, every_position = (reach.gain > 0).float(), half.views.tensor(half.views.position)
+    for owner, batch in batches:
+        position, contrast = every_position.index_select(0, owner), half.contrast.index_select(0, owner)
+        seen = batch.weighted(unwhitened, reach.pixels)
         data = batch.data[:, :, : batch.pixel_count].index_select(0, batch.rows)
-        data[:, :2].copy_(torch.view_as_real(rest).clamp_(-6e4, 6e4).mT)
-        # What is left is already shifted as the other part needed.
-        order = torch.arange(len(batch), device=owner.device)
-        yield owner, replace(batch, data=data, rows=order, plane=plane, shift=move - other_move)
+        rest = torch.complex(data[:, 0, : seen.pixel_count].float(), data[:, 1, : seen.pixel_count].float())
+        for part, grid in zip(parts, grids, strict=True):
+            rest -= predicted(kernel, grid, seen, part.placements.index_select(0, position), contrast)
+        data[:, :2, : seen.pixel_count].copy_(torch.view_as_real(rest).clamp_(-6e4, 6e4).mT)
+        yield owner, replace(batch, data=data, rows=torch.arange(len(batch), device=owner.device))
 
 
 def _small_batches(half: HalfImages, weighting: Weighting) -> Iterator[tuple[Tensor, Batch]]:

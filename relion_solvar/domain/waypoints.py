@@ -60,14 +60,16 @@ class Waypoints:
         return known[nearest] @ from_twist(twists)
 
 
-def choose_waypoints(latents: Tensor, components: Tensor, region: Tensor, seed: int) -> Waypoints:
+def choose_waypoints(
+    latents: Tensor, components: Tensor, region: Tensor, seed: int, most: int = MOST_WAYPOINTS
+) -> Waypoints:
     """By k-means on (n, r) `latents`, as the (r, b, b, b) `components` show them under the weights `region`."""
     flat = (components * region.sqrt()).flatten(1).double()
     values, vectors = torch.linalg.eigh(flat @ flat.T)
     to_map = (vectors * (values / values.max()).clamp(min=0).sqrt()).float()
     points = (latents @ to_map).numpy()
     distinct, which = np.unique(points, axis=0, return_inverse=True)
-    count = min(max(len(latents) // LEAST_MEMBERS, 2), MOST_WAYPOINTS, len(distinct))
+    count = min(max(len(latents) // LEAST_MEMBERS, 2), most, len(distinct))
     labels = kmeans(distinct, count, seed)[which.ravel()]
     members = [torch.from_numpy(labels == label) for label in np.unique(labels)]
     centres = torch.stack([latents[chosen].mean(0) for chosen in members])

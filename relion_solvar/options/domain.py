@@ -1,4 +1,4 @@
-"""The options of the domain job."""
+"""The options of the jobs that undo motions: domain and flex."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,17 +9,26 @@ from relion_solvar.options.main_job import check_processes, processes_option
 
 
 @dataclass(frozen=True, kw_only=True)
-class DomainOptions(FollowUpOptions):
-    """With no options, the strongest rigid motion is found and undone."""
-
-    in_mask: Path | None = option(
-        None, "Says which part is meant, if several move. On any grid, and it need only touch that part"
-    )
+class MotionOptions(FollowUpOptions):
     state: int | None = option(
-        None, "The maps have the domain where this state has it; auto is the most central state", low=1, unset="auto"
+        None, "The maps have what moves where this state has it; auto is the most central state", low=1, unset="auto"
     )
     processes: int | None = processes_option()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_processes(self, self.processes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DomainOptions(MotionOptions):
+    """With no options, the strongest rigid motion is found and undone."""
+
+    in_mask: Path | None = option(
+        None, "Says which part is meant, if several move. On any grid, and it need only touch that part"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexOptions(MotionOptions):
+    """There is nothing to tune."""

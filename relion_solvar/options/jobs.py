@@ -42,6 +42,7 @@ FOLLOW_UPS = {
         _follow_up("reconstruct", "Half-maps at given latent points, or for a new number of states"),
         _follow_up("trajectory", "Maps along a component, or along the likeliest path between two states"),
         _follow_up("domain", "The part that moves as one body, from all particles with its motion undone", "domain"),
+        _follow_up("flex", "One map of the whole molecule, from all particles with every motion undone", "domain"),
     )
 }
 JOBS = {MAIN.name: MAIN, **FOLLOW_UPS}

@@ -1,11 +1,11 @@
-"""A series of maps as a GIF."""
+"""A series of maps as a GIF, or as a script that plays them."""
 
 from pathlib import Path
 
 import numpy as np
 
 from relion_solvar.io.atomic import atomic_path
-from relion_solvar.report.pictures import VIEWS, projections, tint, to_unit
+from relion_solvar.report.pictures import CONTOUR, VIEWS, projections, tint, to_unit
 
 TILE_PIXELS = 256
 FRAME_MILLISECONDS = 100
@@ -33,3 +33,19 @@ def write_gif(path: Path, mean: np.ndarray, components: np.ndarray, latents: np.
     with atomic_path(path) as partial:
         following = frames[1:] + ([] if is_loop else frames[-2:0:-1])
         frames[0].save(partial, "GIF", save_all=True, append_images=following, duration=FRAME_MILLISECONDS, loop=0)
+
+
+def series_script(frames: list[str], volume: np.ndarray, is_loop: bool) -> str:
+    """For ChimeraX, at a contour that suits the `volume`.
+
+    It finds the maps from the script's own directory, so the script holds no name that a user chose.
+    """
+    level = CONTOUR * float(np.quantile(volume, 0.999))
+    lines = [
+        "# Open this file in a new ChimeraX session. To stop the movie: vseries stop #1",
+        f"open {' '.join(frames)} vseries true",
+        f"volume #1 style surface level {level:.6g} color #8fb3d9",
+        "view",
+        f"vseries play #1 direction {'forward' if is_loop else 'oscillate'} loop true maxFrameRate 10",
+    ]
+    return "\n".join(lines) + "\n"

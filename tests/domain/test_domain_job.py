@@ -164,6 +164,7 @@ def test_tomographic_particles(tmp_path):
     own = mrcfile.read(job / names.CONSENSUS)
     core = own > 0.5 * own.max()
     assert consensus(project / "still")[core].mean() > 0.95 * own[core].mean() > consensus(project / "job")[core].mean()
+    assert consensus(run(project, "flex", "flex", in_parts=INPUT["in_parts"]))[core].mean() > 0.95 * own[core].mean()
 
 
 def test_what_cannot_succeed_is_refused(project):

@@ -20,6 +20,7 @@ RERUNS = {
     "reconstruct": ({"at": "0"}, [{"at": "0,0,0,0"}, {"max_memory": 0.25}]),
     "trajectory": ({"frames": 2}, [{"between": "1 99"}, {"component": 99}]),
     "domain": ({}, [{"state": 99}, {"max_memory": 0.25}, {"in_mask": "corner.mrc"}]),
+    "flex": ({}, [{"state": 99}, {"max_memory": 0.25}]),
 }
 
 

@@ -1,5 +1,6 @@
-"""The views that the domain job uses, each with a first placement, and where their images are kept."""
+"""The views that the domain and flex jobs use, and where their images are kept."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,20 +14,28 @@ from relion_solvar.data.sharding import images_of, make_views, own_rows
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.domain.finding import Domain
 from relion_solvar.domain.refinement import Round, plan_rounds
-from relion_solvar.domain.sweeps import Sampling
+from relion_solvar.domain.sweeps import HalfImages, Sampling
+from relion_solvar.domain.waypoints import Waypoints
 from relion_solvar.io.particles.description import ParticleSet
-from relion_solvar.kernels.gridding import grid_bytes
 from relion_solvar.optics.symmetry import symmetry_operators
-from relion_solvar.options.domain import DomainOptions
+from relion_solvar.options.follow_up import FollowUpOptions
 from relion_solvar.pipeline.plans import announce_needs
-from relion_solvar.results.domain_files import RESULTS
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.views import Views
+from relion_solvar.solver.views import Poses, Views
 
 _VOLUMES = 12  # alive beside the grids: both parts' half-maps, masks, and spectra while they are filtered
-_VIEW_BYTES = 1500  # placements and evidence, which every process holds for all views
-_WRITTEN_MAPS = 6
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What a job that places rigid parts in the images needs, beside those."""
+
+    round_bands: Sequence[float]  # see `plan_rounds`
+    grid_bytes: Callable[[Sampling], float]  # held at once
+    view_bytes: int  # placements and evidence, which every process holds for all views
+    written_bytes: float
+    results: tuple[str, ...]  # the files that it replaces
 
 
 @dataclass(frozen=True)
@@ -42,11 +51,29 @@ class ImagePlan:
 
 
 @dataclass(frozen=True)
-class PlacedViews:
-    """The n views of one half that all processes use, on the CPU, with what the half's own latents say of each."""
+class HalfViews:
+    """The n views of one half that all processes use, on the CPU."""
 
     views: Views
     record_position: np.ndarray  # (n,) in the half's record
+    latents: Tensor  # (n, r) the half's own
+    joined_latents: Tensor  # (n, r) of the views' particles, in the joined model
+
+    def select(self, chosen: np.ndarray) -> "HalfViews":
+        """The views at these indices, as all there are."""
+        views = replace(self.views.select(chosen), position=np.arange(len(chosen)), count=len(chosen))
+        return HalfViews(views, self.record_position[chosen], self.latents[chosen], self.joined_latents[chosen])
+
+    def own(self, waypoints: Waypoints) -> Waypoints:
+        """A half's latents have a scale of their own, so its waypoints lie where it has their members."""
+        primary = torch.from_numpy(self.views.primary)
+        return waypoints.recentred(self.latents[primary], waypoints.nearest(self.joined_latents[primary]))
+
+
+@dataclass(frozen=True)
+class PlacedViews(HalfViews):
+    """With what the half's own latents say of the domain."""
+
     waypoint: Tensor  # (n,)
     body_placements: Tensor  # (n, 4, 4)
     placements: Tensor  # (n, 4, 4) of the domain, relative to the body
@@ -57,16 +84,17 @@ def plan_images(
     fit: Fit,
     halves: Halves,
     rows: np.ndarray,
-    options: DomainOptions,
+    demands: Demands,
+    options: FollowUpOptions,
     job: Job,
     device: torch.device,
 ) -> ImagePlan:
     """For the (n,) bool `rows`. Refuses a job that memory or disk cannot hold, before any work is done."""
     views = int(rows.sum()) * len(symmetry_operators(fit.symmetry))
-    memory = budget.Memory.of(job.memory_bytes, len(particles.images), device).less(_VIEW_BYTES * views)
+    memory = budget.Memory.of(job.memory_bytes, len(particles.images), device).less(demands.view_bytes * views)
 
     def need(sampling: Sampling) -> float:
-        return 2.4 * grid_bytes(1, sampling.box, sampling.oversampling) + 4 * _VOLUMES * sampling.box**3
+        return demands.grid_bytes(sampling) + 4 * _VOLUMES * sampling.box**3
 
     def fitting(sampling: Sampling) -> Sampling:
         if need(sampling) <= memory.working:
@@ -78,7 +106,8 @@ def plan_images(
         return plain
 
     maps = fitting(Sampling(fit.box, (fit.box - 1) // 2))
-    rounds = [replace(step, sampling=fitting(step.sampling)) for step in plan_rounds(halves.band, len(fit.mean), views)]
+    rounds = plan_rounds(halves.band, len(fit.mean), views, demands.round_bands)
+    rounds = [replace(step, sampling=fitting(step.sampling)) for step in rounds]
     images = np.diff(particles.first_image) * rows
     count = max(int(images[own_rows(particles, process, job.processes)].sum()) for process in range(job.processes))
 
@@ -94,44 +123,57 @@ def plan_images(
     cached = maps if holder(maps) is not None else rounds[-1].sampling
     place, size = holder(cached), count * pixels(cached) * BYTES_PER_PIXEL
     peak = max(need(maps), need(cached) + size * (place == device))
-    on_gpu, results = peak * (device.type != "cpu"), 4 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(particles)
-    host = _VIEW_BYTES * views + (size * (place not in (None, device)) if on_gpu else peak)
+    on_gpu, results = peak * (device.type != "cpu"), demands.written_bytes
+    host = demands.view_bytes * views + (size * (place not in (None, device)) if on_gpu else peak)
     scratch, cache = options.scratch_dir or job.directory, disk_bytes(count, pixels(cached)) * (place is None)
     announce_needs(job, len(particles.images), host, results, on_gpu, (cache, scratch))
-    budget.check_disk(job.directory, results, "choose another --o", RESULTS)
+    budget.check_disk(job.directory, results, "choose another --o", demands.results)
     if cache:
         budget.check_disk(scratch, cache, "give another --scratch_dir")
     return ImagePlan(rounds, maps, holder(maps) is not None, place)
 
 
-def placed_views(
-    particles: ParticleSet, fit: Fit, halves: Halves, rows: np.ndarray, domain: Domain
-) -> list[PlacedViews]:
-    """Of the (n,) bool `rows`, less those at waypoints that lack the domain."""
+def half_views(particles: ParticleSet, fit: Fit, halves: Halves, rows: np.ndarray) -> list[HalfViews]:
+    """Of the (n,) bool `rows`."""
     reader, operators = ImageReader(particles, halves.deviations, 1), symmetry_operators(fit.symmetry)
     both = make_views(particles, fit.used, np.arange(len(particles)), operators, reader, torch.device("cpu"))
-    joined, placed = domain.waypoints.nearest(torch.from_numpy(fit.latents).float()).numpy(), []
+    chosen = []
     for views, record in zip(both, halves.halves, strict=True):
-        latents = torch.from_numpy(record.latents[views.position, : fit.rank]).float()
-        # A half's latents have a scale of their own, so its waypoints lie where it has their members.
-        labels = np.where(views.primary & rows[views.particle], joined[views.particle], -1)
-        waypoints = domain.waypoints.recentred(latents, torch.from_numpy(labels))
-        nearest = waypoints.nearest(latents)
-        chosen = np.flatnonzero(rows[views.particle] & domain.present[nearest].numpy())
-        kept = replace(views.select(chosen), position=np.arange(len(chosen)), count=len(chosen))
-        body, own = (
-            waypoints.placements(known, latents[chosen]) for known in (domain.body_placements, domain.placements)
-        )
-        placed.append(PlacedViews(kept, views.position[chosen], nearest[chosen], body, own))
-    return placed
+        latents = record.latents[views.position, : fit.rank], fit.latents[views.particle]
+        every = HalfViews(views, views.position, *map(views.tensor, latents))
+        chosen.append(every.select(np.flatnonzero(rows[views.particle])))
+    return chosen
+
+
+def placed_views(half: HalfViews, domain: Domain) -> PlacedViews:
+    """Less those at waypoints that lack the domain."""
+    waypoints = half.own(domain.waypoints)
+    kept = half.select(np.flatnonzero(domain.present[waypoints.nearest(half.latents)].numpy()))
+    body, own = (waypoints.placements(known, kept.latents) for known in (domain.body_placements, domain.placements))
+    return PlacedViews(**vars(kept), waypoint=waypoints.nearest(kept.latents), body_placements=body, placements=own)
+
+
+def half_images(
+    particles: ParticleSet, halves: Halves, both: Sequence[HalfViews], feeder: Feeder, job: Job
+) -> list[HalfImages]:
+    """This process's share of each half, on the feeder's device."""
+    rows, device, shares = own_rows(particles, job.process, job.processes), feeder.device, []
+    for half, record in zip(both, halves.halves, strict=True):
+        own = np.flatnonzero(np.isin(half.views.particle, rows))
+        views = half.views.select(own)
+        views = replace(views, images=feeder, rotation=views.rotation.to(device), group=views.group.to(device))
+        fields = record.shift_box_widths, record.turn_radians, record.contrast
+        shift, turn, contrast = (views.tensor(values[half.record_position[own]]) for values in fields)
+        shares.append(HalfImages(views, Poses(shift, turn), contrast.clamp(min=0), views.tensor(halves.noise)))
+    return shares
 
 
 def cached_images(
     particles: ParticleSet,
     halves: Halves,
-    placed: list[PlacedViews],
+    placed: Sequence[HalfViews],
     plan: ImagePlan,
-    options: DomainOptions,
+    options: FollowUpOptions,
     job: Job,
     device: torch.device,
 ) -> Feeder:

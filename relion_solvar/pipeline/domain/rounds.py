@@ -1,14 +1,15 @@
 """Running the rounds of refinement on this process's views, with a checkpoint after each."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.data.sharding import own_rows
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.domain import masks
 from relion_solvar.domain.finding import Domain
@@ -16,30 +17,36 @@ from relion_solvar.domain.hinge import commonest
 from relion_solvar.domain.prior import MotionPrior
 from relion_solvar.domain.refinement import Estimate, Round, TwoParts, final_maps, refined
 from relion_solvar.domain.rigid import inverse, to_twist
-from relion_solvar.domain.sweeps import HalfImages, Sampling
+from relion_solvar.domain.sweeps import Sampling
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
-from relion_solvar.pipeline.domain.images import PlacedViews
+from relion_solvar.pipeline.domain.images import HalfViews, PlacedViews, half_images
 from relion_solvar.results import stored
 from relion_solvar.results.domain_files import CHECKPOINT
 from relion_solvar.results.finished import FinishedJob
-from relion_solvar.results.records import HalfRecord, Halves
+from relion_solvar.results.records import Halves
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import from_writer, to_array
-from relion_solvar.solver.views import Poses
 
 
 @dataclass(frozen=True)
-class DomainCheckpoint:
+class Checkpoint:
+    fingerprint: str
+    rounds: int  # that are done
+
+
+Record = TypeVar("Record", bound=Checkpoint)
+
+
+@dataclass(frozen=True)
+class DomainCheckpoint(Checkpoint):
     """An Estimate."""
 
-    fingerprint: str
     placements: tuple[np.ndarray, ...]
     prior: tuple[np.ndarray, ...]  # the fields of MotionPrior, in order
     domain_maps: np.ndarray
-    rounds: int
 
 
 @dataclass(frozen=True)
@@ -54,12 +61,29 @@ class Result:
     shares: Tensor  # (K,)
 
 
-def fingerprint_of(finished: FinishedJob, halves: Halves, domain: Domain, placed: list[PlacedViews]) -> str:
-    """Changes with the main job's model, the domain, its frame and the views."""
-    digest = hashlib.sha256(repr((halves.fingerprint, finished.checksum, domain.reference)).encode())
-    for values in (domain.inside.numpy(), *(half.record_position for half in placed)):
+def fingerprint_of(finished: FinishedJob, halves: Halves, both: Sequence[HalfViews], *choices: Tensor) -> str:
+    """Changes with the main job's model, the views, and the job's own `choices`."""
+    digest = hashlib.sha256(repr((halves.fingerprint, finished.checksum)).encode())
+    for values in (*(choice.numpy() for choice in choices), *(half.record_position for half in both)):
         digest.update(values.tobytes())
     return digest.hexdigest()
+
+
+def last_round(job: Job, kind: type[Record], fingerprint: str) -> Record | None:
+    """The job's checkpoint, if it has one with this fingerprint."""
+    path = job.directory / CHECKPOINT
+    if not path.exists():
+        return None
+    try:
+        record = stored.load(path, kind)
+    except SolvarError:
+        job.warn(f"{path} cannot be read, so the rounds start again.")
+        return None
+    if record.fingerprint != fingerprint:
+        job.say("   The input or what moves in it has changed, so the rounds start again")
+        return None
+    job.say(f"   Continuing after round {record.rounds}")
+    return record
 
 
 class Rounds:
@@ -77,13 +101,11 @@ class Rounds:
     ) -> None:
         self._domain, self._placed, self._feeder, self._job = domain, placed, feeder, job
         self._done, self._whole = 0.0, 1.0  # costs, of the current stage
-        device, rows = feeder.device, own_rows(particles, job.process, job.processes)
-        own = [np.flatnonzero(np.isin(half.views.particle, rows)) for half in placed]
-        share = masks.own_share(domain.inside, domain.rest)
+        device, share = feeder.device, masks.own_share(domain.inside, domain.rest)
         molecule = resample_mask(torch.from_numpy(halves.mask), len(share))
         self._parts = TwoParts(
             kernel=kernel,
-            halves=[_half_images(*each, halves.noise, feeder) for each in zip(placed, own, halves.halves, strict=True)],
+            halves=half_images(particles, halves, placed, feeder, job),
             body_placements=[half.body_placements.to(device) for half in placed],
             domain_mask=share.to(device),
             body_mask=(molecule * (1 - share)).to(device),
@@ -93,7 +115,7 @@ class Rounds:
 
     def read_from(self, feeder: Feeder) -> None:
         """Let go of the images so far, and take them from `feeder`."""
-        halves = [replace(half, views=replace(half.views, images=feeder)) for half in self._parts.halves]
+        halves = [half.reading(feeder) for half in self._parts.halves]
         self._feeder, self._parts = feeder, replace(self._parts, halves=halves)
 
     def refine(self, steps: list[Round], fingerprint: str) -> Estimate:
@@ -137,34 +159,12 @@ class Rounds:
             placements, prior = (
                 tuple(map(to_array, each)) for each in (estimate.placements, vars(estimate.prior).values())
             )
-            record = DomainCheckpoint(fingerprint, placements, prior, to_array(estimate.domain_maps), estimate.rounds)
+            record = DomainCheckpoint(fingerprint, estimate.rounds, placements, prior, to_array(estimate.domain_maps))
             stored.save(self._job.directory / CHECKPOINT, record)
 
     def _restored(self, fingerprint: str) -> Estimate | None:
-        path = self._job.directory / CHECKPOINT
-        if not path.exists():
+        if (record := last_round(self._job, DomainCheckpoint, fingerprint)) is None:
             return None
-        try:
-            record = stored.load(path, DomainCheckpoint)
-        except SolvarError:
-            self._job.warn(f"{path} cannot be read, so the rounds start again.")
-            return None
-        if record.fingerprint != fingerprint:
-            self._job.say("   The input or the domain has changed, so the rounds start again")
-            return None
-        self._job.say(f"   Continuing after round {record.rounds}")
         tensor = partial(torch.tensor, device=self._feeder.device)
         prior = MotionPrior(*map(tensor, record.prior))
         return Estimate(list(map(tensor, record.placements)), prior, tensor(record.domain_maps), record.rounds)
-
-
-def _half_images(
-    placed: PlacedViews, own: np.ndarray, record: HalfRecord, noise: np.ndarray, feeder: Feeder
-) -> HalfImages:
-    views = placed.views.select(own)
-    views = replace(
-        views, images=feeder, rotation=views.rotation.to(feeder.device), group=views.group.to(feeder.device)
-    )
-    fields = record.shift_box_widths, record.turn_radians, record.contrast
-    shift, turn, contrast = (views.tensor(values[placed.record_position[own]]) for values in fields)
-    return HalfImages(views, Poses(shift, turn), contrast.clamp(min=0), views.tensor(noise))

@@ -1,6 +1,8 @@
 """Choosing the domain, or telling the user why there is none."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,9 +13,9 @@ from relion_solvar.domain.finding import Domain, LinearModel, changing_regions, 
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.io.particles.description import OpticsGroup
-from relion_solvar.options.domain import DomainOptions
+from relion_solvar.options.domain import DomainOptions, MotionOptions
 from relion_solvar.results.finished import FinishedJob
-from relion_solvar.results.records import Halves
+from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
 
 # Constants that shape the result
@@ -23,6 +25,8 @@ MOST_IMBALANCE = 0.6  # between density that is gained and lost. With more, four
 LEAST_CONTRAST = 0.5  # of the median. Fainter images are mostly junk, whose latents would make waypoints of their own
 LEAST_PARTICLES = 50  # in each half-set. Fewer give no map to place the domain by
 
+Result = TypeVar("Result")
+
 
 @dataclass(frozen=True)
 class Found:
@@ -30,12 +34,12 @@ class Found:
     state: int  # of the main job, from 0, at which the domain's reference waypoint lies
 
 
-def check_model(options: DomainOptions, finished: FinishedJob) -> None:
+def check_model(options: MotionOptions, finished: FinishedJob) -> None:
     """Refuses at once what cannot succeed."""
     if not finished.fit.supported.any():
         raise SolvarError(
             f"{finished.directory} found no variability that both half-sets show, so nothing moves and there is no "
-            "domain to reconstruct. Its consensus half-maps already use all the particles."
+            "motion to undo. Its consensus half-maps already use all the particles."
         )
     finished.check_states("state", [options.state or 1])
 
@@ -48,7 +52,7 @@ def read_choice(options: DomainOptions, finished: FinishedJob, optics: OpticsGro
     return resample_mask(torch.from_numpy(load_mask(options.in_mask, optics, is_focus=True, job=job).values), box)
 
 
-def sound_rows(options: DomainOptions, finished: FinishedJob, half: np.ndarray) -> np.ndarray:
+def sound_rows(options: MotionOptions, finished: FinishedJob, half: np.ndarray) -> np.ndarray:
     """(n,) bool: the selected rows less the rejected ones. `half` (n,) is each row's half-set."""
     rows = np.zeros(len(half), bool)
     rows[finished.rows] = True
@@ -65,27 +69,36 @@ def search(
     options: DomainOptions, finished: FinishedJob, halves: Halves, rows: np.ndarray, choice: torch.Tensor, job: Job
 ) -> Found:
     """From the latents of these `rows`. The writer searches, so that all processes have the very same domain."""
-    shared = [_search(options, finished, halves, rows, choice, job) if job.is_writer else None]
+    return on_writer(job, lambda: _search(options, finished, halves, rows, choice, job))
+
+
+def on_writer(job: Job, work: Callable[[], Result]) -> Result:
+    """The writer does the `work`, and every process gets its result."""
+    shared = [work() if job.is_writer else None]
     if job.processes > 1:
         torch.distributed.broadcast_object_list(shared, device=torch.device("cpu"))
     assert shared[0] is not None
     return shared[0]
 
 
+def linear_model(fit: Fit, halves: Halves, rows: np.ndarray) -> tuple[LinearModel, torch.Tensor]:
+    """The supported part of the main job's model, and the latents (m, r) of the clear images among these `rows`."""
+    model = LinearModel.of(fit.mean, fit.components * fit.supported[:, None, None, None], halves.mask)
+    strong = rows[fit.contrast[rows] >= LEAST_CONTRAST * np.median(fit.contrast[rows])]
+    return model, torch.from_numpy(fit.latents[strong]).float()
+
+
 def _search(
     options: DomainOptions, finished: FinishedJob, halves: Halves, rows: np.ndarray, choice: torch.Tensor, job: Job
 ) -> Found:
-    fit = finished.fit
-    model = LinearModel.of(fit.mean, fit.components * fit.supported[:, None, None, None], halves.mask)
-    strong = rows[fit.contrast[rows] >= LEAST_CONTRAST * np.median(fit.contrast[rows])]
-    latents = torch.from_numpy(fit.latents[strong]).float()
+    model, latents = linear_model(finished.fit, halves, rows)
     regions = changing_regions(model, latents, choice)
     if not regions:
         raise SolvarError(
             f"{options.in_mask or options.in_parts}: nothing varies in there. "
             f"See {finished.directory / 'variance.mrc'} for where the molecule does, and give a mask that touches that."
         )
-    state, home = _home(options, finished, rows)
+    state, home = home_state(options, finished, rows)
     refused = []
     for number, region in enumerate(regions):
         domain = find_domain(model, latents, torch.from_numpy(home).float(), region, options.seed)
@@ -108,7 +121,7 @@ def _search(
     )
 
 
-def _home(options: DomainOptions, finished: FinishedJob, rows: np.ndarray) -> tuple[int, np.ndarray]:
+def home_state(options: MotionOptions, finished: FinishedJob, rows: np.ndarray) -> tuple[int, np.ndarray]:
     """The state whose frame the maps take, from 0, and the mean latent point (r,) of its `rows`."""
     latents, labels = finished.fit.latents[rows], finished.states.labels[rows]
     means = {int(state): latents[labels == state].mean(0) for state in np.unique(labels)}

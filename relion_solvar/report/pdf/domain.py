@@ -1,49 +1,28 @@
 """logfile.pdf of a domain job: the motion in words and histograms, then the maps."""
 
-import logging
-import textwrap
-import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from relion_solvar.io.atomic import atomic_path
 from relion_solvar.report.domain_summary import DomainSummary, verdict
+from relion_solvar.report.pdf import layout
+from relion_solvar.report.pdf.follow_up import verdict_page, write_pages
 from relion_solvar.report.pictures import VIEWS, projections, slices, tint, to_unit
-
-logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # announces its cache on stderr
-
-from matplotlib import style  # noqa: E402
-from matplotlib.backends.backend_pdf import PdfPages  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
-
-from relion_solvar.report.pdf import layout  # noqa: E402
 
 _PLANES = ((0, 1), (0, 2), (1, 2))  # the coordinates that run across and up in each of the VIEWS
 _BINS = 72
 
 
 def write_domain_pdf(path: Path, summary: DomainSummary) -> None:
-    """Write the PDF, whole or not at all. Equal results give equal bytes."""
-    metadata = {"Title": "relion_solvar domain", "CreationDate": None}
-    with style.context(["default", layout.STYLE]), warnings.catch_warnings(), atomic_path(path) as partial:
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's file name
-        with PdfPages(partial, metadata=metadata) as document:
-            for page in (_motion_page, _axis_page, _sections_page):
-                document.savefig(page(summary))
+    pages = _motion_page, _axis_page, _sections_page
+    write_pages(path, "relion_solvar domain", [partial(page, summary) for page in pages])
 
 
 def _motion_page(summary: DomainSummary) -> Figure:
-    figure, motion, height = layout.new_page("The moving domain"), summary.motion, 0.915
-    for number, text in enumerate([*verdict(summary), *(f"Warning: {text}" for text in summary.warnings)]):
-        lines = textwrap.wrap(layout.printable(text), 130 if number else 110, max_lines=3)
-        look = {"size": 10 if number else 11, "weight": "normal" if number else "bold"}
-        colour = layout.RED if text.startswith("Warning:") else "black"
-        figure.text(layout.MARGIN, height, "\n".join(lines), look, va="top", color=colour)
-        height -= 0.021 * len(lines) + 0.012
-
-    grid = figure.add_gridspec(1, 3, left=layout.MARGIN, right=0.96, bottom=0.1, top=height - 0.06, wspace=0.3)
-    turn, slide, curves = (figure.add_subplot(grid[index]) for index in range(3))
+    figure, (turn, slide, curves) = verdict_page("The moving domain", verdict(summary), summary.warnings, 3)
+    motion = summary.motion
     moved = "hinge" if motion.hinge.turns else "centre"
     for axes, values, title, label in (
         (turn, motion.turn_degrees, "Turn about the axis", "solvarTurn (degrees)"),

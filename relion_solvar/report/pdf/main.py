@@ -1,6 +1,5 @@
 """logfile.pdf: the verdict, then the evidence for it."""
 
-import logging
 import warnings
 from pathlib import Path
 
@@ -10,8 +9,6 @@ from relion_solvar.report.summary import Summary
 
 def write_pdf(path: Path, summary: Summary) -> None:
     """Write the PDF, whole or not at all. Equal results give equal bytes."""
-    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # announces its cache on stderr
-
     from matplotlib import style
     from matplotlib.backends.backend_pdf import PdfPages
 

@@ -1,0 +1,1 @@
+"""A molecule that bends or has several moving parts, as overlapping rigid patches. Opens no file."""
