@@ -36,7 +36,7 @@ _INPUTS = {
     "in_tomograms": ("Tomograms, if the particles have no optimisation set", NodeKind.TOMOGRAMS),
     "in_trajectories": ("Trajectories of those particles", NodeKind.TRAJECTORIES),
 }
-_USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym", "state")
+_USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym", "state", "part", "subtract")
 # The pipeliner supplies the first two, and would take a dry run for a job that lost its outputs.
 _HIDDEN = ("o", "j", "dry_run")
 
@@ -159,7 +159,8 @@ class DomainJob(_CommandJob):
         )
 
     def create_output_nodes(self) -> None:
-        for name, kind in domain_files.NODES.items():
+        subtracted = domain_files.SUBTRACTED_NODES if "subtract" in self._given() else {}
+        for name, kind in (domain_files.NODES | subtracted).items():
             self._add(name, kind)
 
 

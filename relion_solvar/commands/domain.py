@@ -1,5 +1,7 @@
 """The follow-up job `domain`: find the part that moves as one body, and reconstruct it with its motion undone."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -7,7 +9,7 @@ from relion_solvar.domain import refinement
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.options.domain import DomainOptions
 from relion_solvar.pipeline.devices import select_device
-from relion_solvar.pipeline.domain import images, rounds, search, writing
+from relion_solvar.pipeline.domain import images, rounds, search, subtraction, writing
 from relion_solvar.pipeline.reopening import fitted_input
 from relion_solvar.results import domain_files, names, stored
 from relion_solvar.results.finished import open_job
@@ -26,9 +28,11 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
         fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
         search.check_model(options, finished)
         given = fitted_input(finished.directory / names.DATA, fit, halves)
+        search.check_subtraction(options, given.particles)
         choice = search.read_choice(options, finished, given.particles.reference, job)
         rows = search.sound_rows(options, finished, given.particles.half)
-        written = 4 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(rows)
+        written = 4.0 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(rows)
+        written += subtraction.stack_bytes(given.particles, rows & options.subtract)
         demands = images.Demands(
             refinement.ROUND_BANDS, refinement.held_bytes, _VIEW_BYTES, written, domain_files.RESULTS
         )
@@ -51,7 +55,13 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
             work.read_from(images.streamed_images(given.particles, halves, plan.maps, device))
             del feeder
         result = work.finish(estimate, plan.maps)
+    with job.stage("Measuring how far the domain goes"):
+        extent = work.extent(estimate, result, plan.rounds[-1].sampling, options.seed)
     if not job.is_writer:
         return []
     with job.stage("Writing the results"):
-        return writing.write_results(finished, given, halves, found, start, result, job)
+        bodies = result.body_maps.to(device)
+        subtract = partial(subtraction.write_stacks, kernel, given.particles, halves, start, bodies, plan.maps, job)
+        return writing.write_results(
+            finished, given, halves, found, start, result, extent, subtract if options.subtract else None, job
+        )

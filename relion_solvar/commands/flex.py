@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from relion_solvar.data.images import density_unit
+from relion_solvar.data.sharding import own_rows
 from relion_solvar.flex import refinement
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.options.domain import FlexOptions
@@ -42,15 +43,14 @@ def run(options: FlexOptions, job: Job) -> list[Node]:
     with job.stage("Fitting the deformation of each image"):
         kernel = choose_kernel("trilinear", "auto", device, job.warn)
         at_home = [half.views.primary & (finished.states.labels[half.views.particle] == first.state) for half in both]
-        work = rounds.Rounds(
-            kernel, images.half_images(particles, halves, both, feeder, job), at_home, first, feeder, job
-        )
+        own = images.half_images(halves, both, own_rows(particles, job.process, job.processes), feeder)
+        work = rounds.Rounds(kernel, own, at_home, first, feeder, job)
         fingerprint = fingerprint_of(finished, halves, both, first.patches.pieces, torch.tensor(first.state))
         estimate = work.refine(plan.rounds, fingerprint)
     with job.stage("Making half-maps"):
         if not plan.cache_serves_maps:
             work.read_from(images.streamed_images(particles, halves, plan.maps, device))
-        del feeder
+        del feeder, own
         unit = fit.sign * density_unit(particles, halves.deviations)
         flexed, consensus = (maps.mul_(unit) for maps in work.finish(estimate, plan.maps))
         del work

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.disc import pixel_count, to_disc
+from relion_solvar.fourier.disc import from_disc, pixel_count, to_disc
 from relion_solvar.io.particles.description import ParticleSet, image_rows
 from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.optics.ctf import GroupOptics, magnifications
@@ -92,6 +92,18 @@ class ImageReader:
             fourier, transfer = optics.correct(to_disc(images, self.band), self.particles, rows)
         data = torch.stack([fourier.real, fourier.imag, transfer], 1).clamp_(-6e4, 6e4).half()
         return data.index_fill_(0, (~usable).nonzero()[:, 0], 0), usable.cpu().numpy()
+
+    def restored(self, values: Tensor, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The inverse of `read` for (n, p) complex values: for each group, its rows and their (m, L, L) images."""
+        for index, slots in _by_group(self.particles, rows):
+            box, own = self.particles.groups[index].box, values.index_select(0, torch.from_numpy(slots).to(self.device))
+            with self.device:
+                factor = _moved(self._optics(index), self.device).correct(
+                    torch.ones_like(own), self.particles, rows[slots]
+                )[0]
+            band = min(self.band, (box - 1) // 2)
+            images = from_disc((own / factor)[:, : pixel_count(band)], band, box) * float(self.deviations[index])
+            yield rows[slots], images.cpu().numpy()
 
     def batch_size(self, pixels: int) -> int:
         """As an ImageSource, the reader holds nothing and reads the stacks anew for each sweep."""

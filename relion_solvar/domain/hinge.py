@@ -30,6 +30,13 @@ class Hinge:
     turns: bool  # False if the domain only slides
     share: float  # of the mean squared motion that the turn describes, or the slide if there is no hinge
 
+    @property
+    def twist(self) -> np.ndarray:
+        """(6,) of the main motion: a turn by one degree, or a slide by one box width."""
+        if self.turns:
+            return np.radians(np.append(self.axis, np.cross(self.point, self.axis)))
+        return np.append(np.zeros(3), self.direction)
+
     def turn_degrees(self, placements: np.ndarray) -> np.ndarray:
         """(n,) about the axis, from -180 to 180."""
         quaternions = Rotation.from_matrix(placements[:, :3, :3]).as_quat(canonical=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relion_solvar.domain.extent import Extent
 from relion_solvar.domain.hinge import RANGE_PERCENTILES, Hinge
 
 
@@ -18,6 +19,7 @@ class Motion:
     explained: float  # share of the variance, wherever the domain goes, that a rigid motion accounts for
     hinge: Hinge
     full_turn: bool
+    extent: Extent | None  # of the main motion, if the images fix it
     travel_angstrom: float  # between the furthest places of the domain's centre
     turn_degrees: np.ndarray  # (n,)
     slide_angstrom: np.ndarray  # (n,)
@@ -29,13 +31,19 @@ class Motion:
         return (self.hinge.point * self.box + self.box // 2) * self.pixel_size_angstrom
 
     @property
-    def turn_range(self) -> tuple[float, float]:
-        return (-180.0, 180.0) if self.full_turn else self._range(self.turn_degrees)
+    def turn_range(self) -> tuple[float, float | None]:
+        """Degrees, and their standard error. Without one, it is the range of the estimates, which falls short."""
+        if self.hinge.turns and self.extent:
+            return self.extent.length, self.extent.error
+        return 360.0 if self.full_turn else self._range(self.turn_degrees), None
 
     @property
-    def slide_range(self) -> tuple[float, float]:
-        return self._range(self.slide_angstrom)
+    def slide_range(self) -> tuple[float, float | None]:
+        """The same in angstroms."""
+        if not self.hinge.turns and self.extent:
+            width = self.box * self.pixel_size_angstrom
+            return self.extent.length * width, self.extent.error * width
+        return self._range(self.slide_angstrom), None
 
-    def _range(self, values: np.ndarray) -> tuple[float, float]:
-        low, high = np.percentile(values[self.in_maps], RANGE_PERCENTILES)
-        return float(low), float(high)
+    def _range(self, values: np.ndarray) -> float:
+        return float(np.ptp(np.percentile(values[self.in_maps], RANGE_PERCENTILES)))

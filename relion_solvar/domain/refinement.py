@@ -105,7 +105,7 @@ def refined(parts: TwoParts, estimate: Estimate, step: Round) -> Estimate:
 
 
 def final_maps(parts: TwoParts, estimate: Estimate, frame: Tensor, sampling: Sampling) -> tuple[Tensor, Tensor]:
-    """The domain's unfiltered half-maps (2, box, box, box), and the body's filtered map (box, box, box).
+    """The domain's unfiltered half-maps (2, box, box, box), and the body's filtered ones.
 
     `frame` (4, 4) takes the points of the new half-maps to those of the estimate's maps.
     """
@@ -113,7 +113,7 @@ def final_maps(parts: TwoParts, estimate: Estimate, frame: Tensor, sampling: Sam
     placements = _with_body(parts, estimate)
     bodies = _bodies(parts, placements, estimate.domain_maps, sampling)
     half_maps = _half_maps(parts, [own @ frame for own in placements], bodies, sampling)
-    return half_maps, (bodies[0].volume + bodies[1].volume) / 2
+    return half_maps, torch.stack([body.volume for body in bodies])
 
 
 def _with_body(parts: TwoParts, estimate: Estimate) -> list[Tensor]:

@@ -70,6 +70,11 @@ def values_at(volumes: Tensor, points: Tensor) -> Tensor:
     return torch.nn.functional.grid_sample(volumes[:, None], grid, align_corners=True).reshape(points.shape[:-1])
 
 
+def rolled(volume: Tensor, voxels: Tensor) -> Tensor:
+    """The (b, b, b) volume, moved by (3,) whole voxels. What leaves on one side enters on the other."""
+    return volume.roll([int(each) for each in voxels.tolist()], (2, 1, 0))
+
+
 def placed(volume: Tensor, placement: Tensor) -> Tensor:
     """The (b, b, b) volume, moved by one placement."""
     points = moved(inverse(placement), voxel_points(torch.ones_like(volume, dtype=torch.bool)))

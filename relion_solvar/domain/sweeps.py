@@ -65,11 +65,13 @@ def reconstruct(
     """
     outs = [kernel.zeros(2, each.box, half.views.device, each.oversampling) for _, each in frames]
     position = half.views.tensor(half.views.position)
-    for owner, batch in _subtracted(kernel, half, others, _grids(kernel, others), frames[0][1].band, first_shell=0):
+    for owner, batch in residuals(kernel, half, others, frames[0][1].band, first_shell=0):
         contrast = half.contrast.index_select(0, owner)
         mix = map_mix(torch.ones_like(contrast[:, None]), contrast)
         for out, (placements, _) in zip(outs, frames, strict=True):
-            kernel.back_project(out, None, _held(batch, placements, position.index_select(0, owner)), mix)
+            kernel.back_project(
+                out, None, held(batch, placements.index_select(0, position.index_select(0, owner))), mix
+            )
     while outs:
         out = outs.pop(0)
         divide(out, 0, damped_weight(out, 1))
@@ -84,10 +86,10 @@ def observe(kernel: Kernel, half: HalfImages, parts: Sequence[Part], others: Seq
     every, position = [*parts, *others], half.views.tensor(half.views.position)
     grids, shape = _grids(kernel, every), (len(half.views), len(parts), 6)
     slope, curvature = half.contrast.new_zeros(shape), half.contrast.new_zeros((*shape, 6))
-    for owner, images in _subtracted(kernel, half, every, grids, parts[0].sampling.band, first_shell=1):
+    for owner, images in residuals(kernel, half, every, parts[0].sampling.band, first_shell=1, grids=grids):
         contrast = half.contrast.index_select(0, owner)[:, None]
         for index, part in enumerate(parts):
-            batch = _held(images, part.placements, position.index_select(0, owner))
+            batch = held(images, part.placements.index_select(0, position.index_select(0, owner)))
             gram = kernel.gram(grids[index], batch, contrast)[:, -5:]  # the rows of the shift and the turn
             # Turning the part one way turns its slice the other, and likewise for moving it.
             chain = gram.new_zeros((len(batch), 5, 6))
@@ -110,16 +112,18 @@ def _grids(kernel: Kernel, parts: Sequence[Part]) -> list[Grid]:
     return [kernel.to_grid(part.volume[None], part.sampling.oversampling) for part in parts]
 
 
-def _held(batch: Batch, placements: Tensor, position: Tensor) -> Batch:
-    plane, move = held_still(batch.plane, placements.index_select(0, position))
+def held(batch: Batch, placements: Tensor) -> Batch:
+    """The m images, posed so that a part at (m, 4, 4) `placements` stands still."""
+    plane, move = held_still(batch.plane, placements)
     return replace(batch, plane=plane, shift=batch.shift + move)
 
 
-def _subtracted(
-    kernel: Kernel, half: HalfImages, parts: Sequence[Part], grids: Sequence[Grid], band: int, first_shell: int
+def residuals(
+    kernel: Kernel, half: HalfImages, parts: Sequence[Part], band: int, first_shell: int, grids: Sequence[Grid] = ()
 ) -> Iterator[tuple[Tensor, Batch]]:
-    """Each image's view, and the images less the `parts`, which share one band."""
-    batches = _small_batches(half, half.views.weighting(half.noise, band, first_shell))
+    """Each image's view, and the images less the `parts`, which share one band. Their `grids` may be at hand."""
+    grids = grids or _grids(kernel, parts)
+    batches = small_batches(half, half.views.weighting(half.noise, band, first_shell))
     if not parts:
         yield from batches
         return
@@ -136,7 +140,7 @@ def _subtracted(
         yield owner, replace(batch, data=data, rows=torch.arange(len(batch), device=owner.device))
 
 
-def _small_batches(half: HalfImages, weighting: Weighting) -> Iterator[tuple[Tensor, Batch]]:
+def small_batches(half: HalfImages, weighting: Weighting) -> Iterator[tuple[Tensor, Batch]]:
     """Each image's view (m,), and the m images. A tomographic view has several."""
     device = half.views.device
     size = max(_PIXELS_AT_ONCE.get(device.type, _PIXELS_AT_ONCE_ELSEWHERE) // weighting.pixels.shape[1], 16)

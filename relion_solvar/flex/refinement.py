@@ -13,7 +13,7 @@ from torch import Tensor
 
 from relion_solvar.domain.masks import on_box
 from relion_solvar.domain.refinement import Round, cleaned
-from relion_solvar.domain.rigid import from_twist
+from relion_solvar.domain.rigid import from_twist, rolled
 from relion_solvar.domain.sweeps import HalfImages, Part, Sampling, observe, reconstruct
 from relion_solvar.flex.modes import Deformations, homed, learnt
 from relion_solvar.flex.patches import MOST_PATCHES
@@ -107,7 +107,7 @@ def _half_maps(molecule: Molecule, estimate: Estimate, sampling: Sampling, strid
             residuals = reconstruct(molecule.kernel, half, frames, parts)
             for k, residual in zip(group, residuals, strict=False):
                 window = on_box(molecule.windows[k], box)
-                maps[index].addcmul_(window, _rolled(residual, offsets[k]))
+                maps[index].addcmul_(window, rolled(residual, offsets[k]))
                 still -= window
         maps[index].addcmul_(still, next(residuals))
         if estimate.maps is not None:
@@ -126,7 +126,7 @@ def _parts(molecule: Molecule, own: Deformations, volume: Tensor, band: int) -> 
     """The patches of a half's (b, b, b) map, each in the middle of its box."""
     box, parts = len(volume), []
     for k, offset in enumerate(_offsets(molecule, box)):
-        patch = _rolled(volume * on_box(molecule.windows[k], box), -offset)
+        patch = rolled(volume * on_box(molecule.windows[k], box), -offset)
         parts.append(Part(patch, _placements(own, k, offset / box), Sampling(box, band, 1)))
     return parts
 
@@ -141,10 +141,6 @@ def _patch_grids(sampling: Sampling, is_last: bool) -> tuple[float, int]:
 def _offsets(molecule: Molecule, box: int) -> Tensor:
     """(K, 3) the patches' centres in whole voxels."""
     return (molecule.centres * box).round()
-
-
-def _rolled(volume: Tensor, offset: Tensor) -> Tensor:
-    return volume.roll([int(voxels) for voxels in offset.tolist()], (2, 1, 0))
 
 
 def _placements(own: Deformations, patch: int, centre: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from relion_solvar.errors import SolvarError
 from relion_solvar.options.flags import option
 from relion_solvar.options.follow_up import FollowUpOptions
 from relion_solvar.options.main_job import check_processes, processes_option
@@ -27,6 +28,13 @@ class DomainOptions(MotionOptions):
     in_mask: Path | None = option(
         None, "Says which part is meant, if several move. On any grid, and it need only touch that part"
     )
+    part: int | None = option(None, "The same, by the number that the main job gave the part", low=1, unset="auto")
+    subtract: bool = option(False, "Also write the images less the rest of the molecule, centred on the domain")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.part is not None and self.in_mask is not None:
+            raise SolvarError("--part and --in_mask both say which part is meant. Give only one of them.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,23 +40,25 @@ class DomainSummary:
 def verdict(summary: DomainSummary) -> list[str]:
     """Sentences, the most important first."""
     motion, hinge = summary.motion, summary.motion.hinge
-    turn, slide = (high - low for low, high in (motion.turn_range, motion.slide_range))
+    turn, slide = _stated(*motion.turn_range, 0), _stated(*motion.slide_range, 1)
     part = f"A domain with {motion.mass_share:.0%} of the molecule's density"
     if hinge.share < SIMPLE_SHARE:
         part += f" moves in several ways. In the main one, with only {hinge.share:.0%} of the motion, it"
     if hinge.turns:
         sentences = [
-            f"{part} turns {'all the way round' if motion.full_turn else f'through {turn:.0f} degrees'}, "
+            f"{part} turns {'all the way round' if motion.full_turn else f'through {turn} degrees'}, "
             f"which carries its centre {motion.travel_angstrom:.1f} A.",
             f"The axis is {_vector(hinge.axis, 2)}, through a hinge at {_vector(motion.hinge_angstrom, 1)} A from the "
-            f"map's first voxel. The hinge itself slides by {slide:.1f} A along {_vector(hinge.direction, 2)}.",
+            f"map's first voxel. The hinge itself slides by {slide} A along {_vector(hinge.direction, 2)}.",
         ]
     else:
         sentences = [
-            f"{part} slides by {slide:.1f} A along {_vector(hinge.direction, 2)}.",
-            f"It has no hinge, and turns through {turn:.0f} degrees about {_vector(hinge.axis, 2)}. "
+            f"{part} slides by {slide} A along {_vector(hinge.direction, 2)}.",
+            f"It has no hinge, and turns through {turn} degrees about {_vector(hinge.axis, 2)}. "
             f"Its centre lies at {_vector(motion.hinge_angstrom, 1)} A from the map's first voxel.",
         ]
+    if motion.extent is None and not motion.full_turn:
+        sentences.append("The images do not fix the ends of the motion, so that range may fall short by any amount.")
     earlier = " and ".join(f"{each.angstrom:.1f} A for {each.name.lower()}" for each in summary.before)
     sentences += [
         f"This rigid motion accounts for {motion.explained:.0%} of the variance wherever the domain goes.",
@@ -92,6 +94,10 @@ def chimerax_script(summary: DomainSummary) -> str:
         "view",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _stated(value: float, error: float | None, digits: int) -> str:
+    return f"{value:.{digits}f}" + ("" if error is None else f" +- {max(error, 10**-digits):.{digits}f}")
 
 
 def _vector(values: np.ndarray, digits: int) -> str:

@@ -6,7 +6,11 @@ from relion_solvar.results.nodes import NodeKind
 BODY = "body.mrc"
 SWEEP_MASK = "sweep_mask.mrc"
 CHECKPOINT = "checkpoint.npz"
+SUBTRACTED = "subtracted/particles.star"
+CENTRED_MAP = "subtracted/reference.mrc"
+CENTRED_MASK = "subtracted/mask.mrc"
 
+SUBTRACTED_NODES = {SUBTRACTED: NodeKind.PARTICLES, CENTRED_MAP: NodeKind.MAP, CENTRED_MASK: NodeKind.MASK}
 NODES = {
     names.DATA: NodeKind.PARTICLES,
     names.CLEANED: NodeKind.PARTICLES,
@@ -18,7 +22,12 @@ NODES = {
     names.PDF: NodeKind.PDF,
 }
 RESULTS = (
-    *NODES,
+    *(*NODES, *SUBTRACTED_NODES, "subtracted/box*.mrcs"),
     *(names.consensus_half(2), names.MOTION_STAR, names.MODEL_STAR, names.AXIS_SCRIPT),
     *(names.optimisation_set(particles) for particles in (names.DATA, names.CLEANED)),
 )
+
+
+def stack(box: int) -> str:
+    """Of the subtracted images that have this box."""
+    return f"subtracted/box{box}.mrcs"

@@ -86,6 +86,9 @@ class FinishedJob:
     def check_components(self, flag: str, numbers: Sequence[int]) -> None:
         self._check_numbers(flag, numbers, "components", self.fit.rank)
 
+    def check_parts(self, flag: str, numbers: Sequence[int]) -> None:
+        self._check_numbers(flag, numbers, "parts", len(self.states.parts))
+
     def _check_numbers(self, flag: str, numbers: Sequence[int], kind: str, count: int) -> None:
         if max(numbers, default=0) > count:
             has = f"{kind} 1 to {count}. Choose among those" if count else f"no {kind}. Leave out --{flag}"

@@ -1,5 +1,6 @@
 """The whole job, after a real main job on a swinging arm whose maps hold nothing beyond 0.6 of Nyquist."""
 
+import io
 import shutil
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import starfile
 import torch
+from pretend_gpu import PretendGpu
 from whole_jobs import call, consensus, correlation, difference, fit, particle_rows, run
 
 from relion_solvar.domain import refinement
@@ -33,7 +35,7 @@ def project(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def job(project):
-    return run(project, "domain", **INPUT)
+    return run(project, "domain", **INPUT, subtract=True)
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +63,7 @@ def test_axis_hinge_and_angles_are_the_true_ones(project, job):
     assert general["solvarAxisY"] > np.cos(np.radians(5))
     np.testing.assert_allclose([general["solvarHingeX"], general["solvarHingeZ"]], [128 + 0.06 * 256, 128], atol=6)
     assert general["solvarTurnRange"] == pytest.approx(50, abs=6)
+    assert abs(general["solvarTurnRange"] - 50) < 3 * general["solvarTurnRangeError"] < 8
     motion = starfile.read(job / names.MOTION_STAR)
     assert list(motion["rlnImageName"]) == list(particle_rows(project / "particles.star")["rlnImageName"])
     error = motion["solvarTurn"] - np.load(project / "truth.npz")["angle"]
@@ -129,6 +132,22 @@ def test_relion_subtracts_the_body_and_leaves_the_whole_arm(relion, project, job
         assert share_left(density(SCENE.parts[0].forms[end], BOX, CUTOFF)) == pytest.approx(1, abs=0.05)
 
 
+def test_our_stacks_show_the_arm_alone_and_in_the_middle(relion, project, job, arm):
+    call(project, "relion_reconstruct", "--i", job / "subtracted/particles.star", "--o", "alone.mrc", "--ctf")
+    call(project, "relion_reconstruct", "--i", job / names.CLEANED, "--o", "with_body.mrc", "--ctf")
+    mask, centred = (mrcfile.read(job / name) for name in (names.MASK, "subtracted/mask.mrc"))
+    offset = np.rint(np.argwhere(mask >= 0.5).mean(0) - BOX // 2).astype(int)
+    assert offset.any() and np.array_equal(np.roll(centred, offset, (0, 1, 2)), mask)
+    left, whole = (
+        np.roll(mrcfile.read(project / "alone.mrc"), offset, (0, 1, 2)),
+        mrcfile.read(project / "with_body.mrc"),
+    )
+    body = density(SCENE.fixed, BOX, CUTOFF)
+    assert abs((left * body).sum()) < 0.05 * (whole * body).sum()
+    assert correlation(left * mask, density(arm, BOX, CUTOFF) * mask) > 0.95
+    assert mrcfile.validate(job / f"subtracted/box{BOX}.mrcs", print_file=io.StringIO())
+
+
 def test_continue_with_samples_and_a_disk_cache_gives_the_same(project, job, monkeypatch, capsys):
     """As a set too large for memory would run: early rounds on a sample, and the last maps from the stacks."""
     plan_images, refined = images.plan_images, rounds.refined
@@ -146,17 +165,22 @@ def test_continue_with_samples_and_a_disk_cache_gives_the_same(project, job, mon
     with pytest.raises(SolvarError, match="interrupted"):
         run(project, "again", **INPUT)
     monkeypatch.setattr(rounds, "refined", refined)
-    again = run(project, "again", **INPUT)
+    with PretendGpu().installed():
+        again = run(project, "again", **INPUT, subtract=True, gpu=0)
     assert "Continuing after round 2" in capsys.readouterr().out
     turns = [starfile.read(directory / names.MOTION_STAR)["solvarTurn"] for directory in (again, job)]
     assert (turns[0] - turns[1]).std() < 1
     assert difference(*(mrcfile.read(directory / "body.mrc") for directory in (again, job))) < 0.05
+    stacks = (mrcfile.read(directory / f"subtracted/box{BOX}.mrcs") for directory in (again, job))
+    assert difference(*(np.abs(np.fft.rfft2(stack)) for stack in stacks)) < 0.05
 
 
 def test_tomographic_particles(tmp_path):
     project = simulate(tmp_path, particles=240, box=20, tilts=5, snr=2)
     run(project, in_parts="particles.star", in_mask="mask.mrc", rank=1, states=2, refine_poses=False)
-    job = run(project, "domain", **INPUT)
+    with pytest.raises(SolvarError, match="these are tomographic"):
+        run(project, "domain", **INPUT, subtract=True)
+    job = run(project, "domain", **INPUT, part=1)
     turn = starfile.read(job / names.MOTION_STAR)["solvarTurn"]
     assert correlation(turn.to_numpy(), np.load(project / "truth.npz")["angle"]) > 0.97
     # The new poses hold the arm still: an ordinary reconstruction has all of it, and some blurred body on top.
@@ -170,6 +194,8 @@ def test_tomographic_particles(tmp_path):
 def test_what_cannot_succeed_is_refused(project):
     with pytest.raises(SolvarError, match="states 1 to 3"):
         run(project, "refused", **INPUT, state=4)
+    with pytest.raises(SolvarError, match="parts 1 to 1"):
+        run(project, "refused", **INPUT, part=2)
     corner = np.zeros((BOX,) * 3, "f4")
     corner[2:8, 2:8, 2:8] = 1
     mrcfile.write(project / "corner.mrc", corner, voxel_size=256 / BOX)

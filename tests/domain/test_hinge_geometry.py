@@ -6,6 +6,7 @@ import torch
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
+from relion_solvar.domain.extent import STEPS, fitted_extent
 from relion_solvar.domain.hinge import commonest, fit_hinge, unwrapped
 from relion_solvar.domain.prior import Evidence, MotionPrior, best_placements, learnt
 from relion_solvar.domain.rigid import displacement_metric, from_twist, inverse, to_twist
@@ -79,3 +80,14 @@ def test_prior_finds_two_states_and_beats_each_image_alone():
     assert distance(prior.centres, true[[1, 0]]) < 0.15 * error
     np.testing.assert_allclose(prior.shares, [0.75, 0.25], atol=0.02)
     assert distance(best_placements(prior, evidence), true) < 0.3 * distance(measured, true)
+
+
+def test_the_extent_is_free_of_the_estimates_shrinkage():
+    """Seven in ten are at 0 and the rest spread over 45, each seen with an error of 4 to 12."""
+    rng, places = np.random.default_rng(0), np.linspace(-15, 60, STEPS)
+    true = rng.uniform(0, 45, 5000) * (rng.random(5000) < 0.3)
+    noise = rng.uniform(4, 12, (5000, 1))
+    log_likelihoods = -(((true[:, None] + noise * rng.normal(size=noise.shape) - places) / noise) ** 2) / 2
+    extent = fitted_extent(log_likelihoods, places, 0)
+    assert abs(extent.length - np.ptp(np.percentile(true, (1, 99)))) < 3 * extent.error < 8
+    assert fitted_extent(0 * log_likelihoods, places, 0) is None

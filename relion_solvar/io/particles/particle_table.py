@@ -85,19 +85,19 @@ class ParticleTable:
                 shifts = (origin / self._unit_angstrom(other))[:, axis]
                 stale = np.abs(table.numbers(label, gaps=FEW_ROWS) - shifts) > _SAME_SHIFT
                 table = _with_numbers(table, label, shifts, changed | stale)
-        return self._with_particles(table)
+        return self.with_particles(table)
 
     def with_halves(self, half: np.ndarray) -> "ParticleTable":
         """Record each row's half (n,), 0 or 1, in rlnRandomSubset."""
         text = np.array([b"1", b"2"])[half]
         if labels.HALF not in self.particles:
-            return self._with_particles(self.particles.with_column(labels.HALF, text))
+            return self.with_particles(self.particles.with_column(labels.HALF, text))
         moved = self.particles.numbers(labels.HALF) != half + 1
-        return self._with_particles(self.particles.with_column(labels.HALF, text[moved], moved))
+        return self.with_particles(self.particles.with_column(labels.HALF, text[moved], moved))
 
     def with_classes(self, numbers: np.ndarray, label: str = labels.CLASS) -> "ParticleTable":
         """Put whole numbers (n,) into a column by which RELION's own jobs can select."""
-        return self._with_particles(self.particles.with_column(label, format_numbers(numbers, b"%d")))
+        return self.with_particles(self.particles.with_column(label, format_numbers(numbers, b"%d")))
 
     def with_phase_flip(self, flipped: bool) -> "ParticleTable":
         """Say of all images whether they are phase-flipped, in the table from which that is read."""
@@ -142,7 +142,7 @@ class ParticleTable:
     def _unit_angstrom(self, pair: tuple[str, str]) -> np.ndarray | float:
         return self.lookup.pixel_size_angstrom[:, None] if pair == labels.ORIGIN_PIXELS else 1.0
 
-    def _with_particles(self, table: Table) -> "ParticleTable":
+    def with_particles(self, table: Table) -> "ParticleTable":
         return replace(self, tables=(*self.tables[: self.position], table, *self.tables[self.position + 1 :]))
 
 

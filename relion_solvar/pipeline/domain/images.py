@@ -153,11 +153,9 @@ def placed_views(half: HalfViews, domain: Domain) -> PlacedViews:
     return PlacedViews(**vars(kept), waypoint=waypoints.nearest(kept.latents), body_placements=body, placements=own)
 
 
-def half_images(
-    particles: ParticleSet, halves: Halves, both: Sequence[HalfViews], feeder: Feeder, job: Job
-) -> list[HalfImages]:
-    """This process's share of each half, on the feeder's device."""
-    rows, device, shares = own_rows(particles, job.process, job.processes), feeder.device, []
+def half_images(halves: Halves, both: Sequence[HalfViews], rows: np.ndarray, feeder: Feeder) -> list[HalfImages]:
+    """The views of these rows of the input in each half, on the feeder's device."""
+    device, shares = feeder.device, []
     for half, record in zip(both, halves.halves, strict=True):
         own = np.flatnonzero(np.isin(half.views.particle, rows))
         views = half.views.select(own)

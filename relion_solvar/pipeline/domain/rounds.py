@@ -10,16 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relion_solvar.data.sharding import own_rows
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.domain import masks
+from relion_solvar.domain.extent import Extent, fitted_extent, scan, tried_places
 from relion_solvar.domain.finding import Domain
-from relion_solvar.domain.hinge import commonest
+from relion_solvar.domain.hinge import Hinge, commonest, fit_hinge, unwrapped
 from relion_solvar.domain.prior import MotionPrior
-from relion_solvar.domain.refinement import Estimate, Round, TwoParts, final_maps, refined
-from relion_solvar.domain.rigid import inverse, to_twist
-from relion_solvar.domain.sweeps import Sampling
+from relion_solvar.domain.refinement import SAMPLE_VIEWS, Estimate, Round, TwoParts, final_maps, refined
+from relion_solvar.domain.rigid import from_twist, inverse, moved, to_twist, voxel_points
+from relion_solvar.domain.sweeps import Part, Sampling
 from relion_solvar.errors import SolvarError
-from relion_solvar.fourier.resampling import resample_mask
+from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.pipeline.domain.images import HalfViews, PlacedViews, half_images
@@ -54,11 +56,10 @@ class Result:
     """On the CPU, in the solver's units. Placements start from where the half-maps have the domain."""
 
     half_maps: Tensor  # (2, box, box, box)
-    body_map: Tensor  # (box, box, box)
+    body_maps: Tensor  # (2, box, box, box) filtered
     zero: Tensor  # (4, 4) where the half-maps have the domain, from where the search had it
     placements: list[Tensor]  # (count, 4, 4) for each half, relative to the body
-    centres: Tensor  # (K, 4, 4) of the prior
-    shares: Tensor  # (K,)
+    hinge: Hinge
 
 
 def fingerprint_of(finished: FinishedJob, halves: Halves, both: Sequence[HalfViews], *choices: Tensor) -> str:
@@ -87,7 +88,7 @@ def last_round(job: Job, kind: type[Record], fingerprint: str) -> Record | None:
 
 
 class Rounds:
-    """Every process takes part in `refine` and `finish`."""
+    """Every process takes part in `refine`, `finish` and `extent`."""
 
     def __init__(
         self,
@@ -105,7 +106,7 @@ class Rounds:
         molecule = resample_mask(torch.from_numpy(halves.mask), len(share))
         self._parts = TwoParts(
             kernel=kernel,
-            halves=half_images(particles, halves, placed, feeder, job),
+            halves=half_images(halves, placed, own_rows(particles, job.process, job.processes), feeder),
             body_placements=[half.body_placements.to(device) for half in placed],
             domain_mask=share.to(device),
             body_mask=(molecule * (1 - share)).to(device),
@@ -138,9 +139,32 @@ class Rounds:
 
         self._done, self._whole = 0.0, 2 * sampling.band**2
         work = partial(final_maps, self._parts, estimate, frame.to(self._feeder.device), sampling)
-        half_maps, body_map = self._feeder.retrying(work, alone=self._job.processes == 1)
-        centres, shares = estimate.prior.centres.cpu() @ frame, estimate.prior.shares.cpu()
-        return Result(half_maps.cpu(), body_map.cpu(), zero, [each @ frame for each in placements], centres, shares)
+        half_maps, body_maps = self._feeder.retrying(work, alone=self._job.processes == 1)
+        points, joint = (moved(zero, each) for each in (voxel_points(self._domain.inside), self._domain.joint[None]))
+        centres, shares = (from_writer(each.cpu()) for each in (estimate.prior.centres, estimate.prior.shares))
+        hinge = fit_hinge(*(each.double().numpy() for each in (centres @ frame, shares, points, joint[0])))
+        return Result(half_maps.cpu(), body_maps.cpu(), zero, [each @ frame for each in placements], hinge)
+
+    def extent(self, estimate: Estimate, result: Result, sampling: Sampling, seed: int) -> Extent | None:
+        """From a sample of each half's images and the other half's maps, which hold none of their noise."""
+        assert estimate.domain_maps is not None
+        hinge, parts, device = result.hinge, self._parts, self._feeder.device
+        placements = torch.cat(result.placements).double().numpy()
+        own, full_turn = hinge.slide(placements), False
+        if hinge.turns:
+            own, full_turn = unwrapped(hinge.turn_degrees(placements), np.ones(len(placements), bool))
+        if full_turn:
+            return None
+        places, zero, rows = tried_places(own), result.zero.double(), []
+        twist = to_twist(inverse(zero) @ from_twist(torch.tensor(hinge.twist)) @ zero).float().to(device)
+        for index, half in enumerate(parts.thinned(-(-len(own) // SAMPLE_VIEWS)).halves):
+            at, body_placements = np.split(own, [len(result.placements[0])])[index], parts.body_placements[index]
+            domain = Part(estimate.domain_maps[1 - index], body_placements @ estimate.placements[index], sampling)
+            body = Part(resample_map(result.body_maps[1 - index], sampling.box).to(device), body_placements, sampling)
+            work = partial(scan, parts.kernel, half, domain, body, twist, *map(half.views.tensor, (at, places)))
+            found = to_array(half.views.gathered(self._feeder.retrying(work, alone=self._job.processes == 1)))
+            rows.append(found[found.any(1) & self._placed[index].views.primary])
+        return fitted_extent(np.concatenate(rows).astype(float), places, seed)
 
     def _swept(self, cost: float) -> None:
         self._done += cost

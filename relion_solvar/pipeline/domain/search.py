@@ -12,7 +12,8 @@ from relion_solvar.checks.mask_files import load_mask
 from relion_solvar.domain.finding import Domain, LinearModel, changing_regions, find_domain, search_box
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.resampling import resample_mask
-from relion_solvar.io.particles.description import OpticsGroup
+from relion_solvar.io.particles.description import OpticsGroup, ParticleSet
+from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.domain import DomainOptions, MotionOptions
 from relion_solvar.results.finished import FinishedJob
 from relion_solvar.results.records import Fit, Halves
@@ -44,9 +45,20 @@ def check_model(options: MotionOptions, finished: FinishedJob) -> None:
     finished.check_states("state", [options.state or 1])
 
 
+def check_subtraction(options: DomainOptions, particles: ParticleSet) -> None:
+    if options.subtract and isinstance(particles, TiltParticleSet):
+        raise SolvarError(
+            f"{options.in_parts}: --subtract writes stacks of single particles, and these are tomographic. "
+            "Leave it out, and refine the domain from this job's poses."
+        )
+
+
 def read_choice(options: DomainOptions, finished: FinishedJob, optics: OpticsGroup, job: Job) -> torch.Tensor:
     """(b, b, b) where to look, on the box of the search."""
     box = search_box(len(finished.fit.mean))
+    if options.part is not None:
+        finished.check_parts("part", [options.part])
+        return resample_mask(torch.from_numpy(finished.states.parts[options.part - 1].region).float(), box)
     if options.in_mask is None:
         return torch.ones((box,) * 3)
     return resample_mask(torch.from_numpy(load_mask(options.in_mask, optics, is_focus=True, job=job).values), box)
@@ -114,10 +126,11 @@ def _search(
             f"moving one part accounts for {max(refused[0].explained, 0):.0%} of its variance, and "
             f"{LEAST_EXPLAINED:.0%} is needed. Parts may come and go, or change their shape"
         )
-    where = f"inside {options.in_mask}" if options.in_mask else f"that {finished.directory} found"
+    chosen = options.in_mask or (options.part and f"part {options.part}")
+    where = f"inside {chosen}" if chosen else f"that {finished.directory} found"
     raise SolvarError(
         f"The change {where} is not a rigid motion: {cause}. So no map is made: use the maps of the states. "
-        "If some other part does move as one body, give --in_mask around it."
+        "If some other part does move as one body, give its number as --part, or --in_mask around it."
     )
 
 
@@ -141,7 +154,7 @@ def _tell(domain: Domain, regions: int, job: Job) -> None:
         f"   A part with {domain.mass_share:.0%} of the density explains {domain.explained:.0%} of the change there"
     )
     if regions > 1:
-        job.say("   Something changes elsewhere too. To look at that, give --in_mask around it")
+        job.say("   Something changes elsewhere too. To look at that, give --part or --in_mask")
     if domain.explained < WELL_EXPLAINED:
         job.warn(
             f"A rigid motion accounts for only {domain.explained:.0%} of the variance where the domain goes. "

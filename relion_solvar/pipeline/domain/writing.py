@@ -1,5 +1,6 @@
 """The files of a domain job."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from relion_solvar.data.images import density_unit
 from relion_solvar.domain import masks, rigid
-from relion_solvar.domain.hinge import fit_hinge, travel, unwrapped
+from relion_solvar.domain.extent import Extent
+from relion_solvar.domain.hinge import travel, unwrapped
 from relion_solvar.domain.motion import Motion
 from relion_solvar.domain.resolution import Resolution, masked_resolution
 from relion_solvar.domain.sweeps import held_still
@@ -22,6 +24,7 @@ from relion_solvar.optics.poses import euler_from_rotations, rotations_from_eule
 from relion_solvar.pipeline.domain.images import PlacedViews
 from relion_solvar.pipeline.domain.rounds import Result
 from relion_solvar.pipeline.domain.search import Found
+from relion_solvar.pipeline.domain.subtraction import renamed
 from relion_solvar.report.domain_summary import DomainSummary, chimerax_script, verdict
 from relion_solvar.results import domain_files, names, stored, tables
 from relion_solvar.results.finished import FinishedJob
@@ -42,14 +45,19 @@ def write_results(
     found: Found,
     placed: list[PlacedViews],
     result: Result,
+    extent: Extent | None,
+    subtract: Callable[[np.ndarray], None] | None,
     job: Job,
 ) -> list[Node]:
+    """`subtract` writes the stacks, given the whole pixels (n, 2) by which each row's image is to be moved."""
     from relion_solvar.report.pdf.domain import write_domain_pdf
 
     fit, directory = finished.fit, job.directory
     body, relative, in_maps = _row_placements(fit, found, placed, result)
-    nodes = _write_particles(directory, finished, given, body @ relative, in_maps)
-    motion = _motion(fit, found, result, relative[finished.rows].double().numpy(), in_maps[finished.rows])
+    table = given.table.with_poses(*_poses(fit, given, body @ relative), fit.used)
+    nodes = write_rows(directory / names.DATA, table, finished.rows)
+    nodes += write_rows(directory / names.CLEANED, table, np.flatnonzero(in_maps))
+    motion = _motion(fit, found, result, extent, relative[finished.rows].double().numpy(), in_maps[finished.rows])
     images = given.table.column("rlnImageName")
     assert images is not None
     columns = {"solvarTurn": motion.turn_degrees, "solvarSlide": motion.slide_angstrom}
@@ -65,10 +73,16 @@ def write_results(
         names.CONSENSUS: filtered_sum(half_maps[0], half_maps[1], mask)[0],
         names.MASK: mask,
         domain_files.SWEEP_MASK: _sweep_mask(found, result, (body @ relative)[in_maps], fit.box),
-        domain_files.BODY: result.body_map * unit,
+        domain_files.BODY: result.body_maps.mean(0) * unit,
     }
     for name, volume in volumes.items():
         write_map(directory / name, volume.numpy(), fit.pixel_size_angstrom)
+    if subtract:
+        voxels = (rigid.voxel_points(mask >= 0.5 * mask.max()).mean(0) * fit.box).round()
+        centring = rigid.from_twist(torch.cat([torch.zeros(3), voxels / fit.box]))
+        nodes += _write_subtracted(directory, fit, given, body @ relative @ centring, in_maps, subtract)
+        for name, volume in ((domain_files.CENTRED_MAP, volumes[names.CONSENSUS]), (domain_files.CENTRED_MASK, mask)):
+            write_map(directory / name, rigid.rolled(volume, -voxels).numpy(), fit.pixel_size_angstrom)
 
     after, before = _resolutions(finished, half_maps, mask, found.state, job)
     moving = finished.states.moving_resolution_angstrom[found.state : found.state + 1]
@@ -112,29 +126,49 @@ def _sweep_mask(found: Found, result: Result, placements: Tensor, box: int) -> T
     return masks.on_box(masks.envelope(visits > max(SWEEP_SHARE * len(some), 0.5)), box)
 
 
-def _write_particles(
-    directory: Path, finished: FinishedJob, given: Input, placements: Tensor, in_maps: np.ndarray
+def _write_subtracted(
+    directory: Path,
+    fit: Fit,
+    given: Input,
+    placements: Tensor,
+    in_maps: np.ndarray,
+    subtract: Callable[[np.ndarray], None],
 ) -> list[Node]:
-    """With poses that hold the domain still, given its (n, 4, 4) placements."""
-    fit, particles = finished.fit, given.particles
+    """Images are moved by whole pixels, which blurs nothing, and their origins keep the rest."""
+    particles, (angles, origins) = given.particles, _poses(fit, given, placements)
+    pixel = np.array([group.pixel_size_angstrom for group in particles.groups])[particles.group, None]
+    shifts = np.rint(np.nan_to_num(origins) / pixel).astype(int)
+    subtract(shifts)
+    table = renamed(given.table.with_poses(angles, origins - shifts * pixel, fit.used), particles, in_maps, directory)
+    table.write(directory / domain_files.SUBTRACTED, np.flatnonzero(in_maps))
+    return [Node(directory / name, kind) for name, kind in domain_files.SUBTRACTED_NODES.items()]
+
+
+def _poses(fit: Fit, given: Input, placements: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The angles and origins that hold the domain still, given its (n, 4, 4) placements."""
+    particles = given.particles
     rotations = torch.from_numpy(rotations_from_euler(fit.euler_degrees))
     turned, move = held_still(rotations, placements.double())
     move_angstrom = move.numpy() * particles.reference.width_angstrom
     if fit.origin_angstrom.shape[1] == 2:  # a single particle's origin lies in its image, under its magnification
         width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
         move_angstrom = (move.numpy()[:, :2, None] * magnifications(particles)[particles.group]).sum(1) * width
-    table = given.table.with_poses(euler_from_rotations(turned.numpy()), fit.origin_angstrom + move_angstrom, fit.used)
-    every = write_rows(directory / names.DATA, table, finished.rows)
-    return every + write_rows(directory / names.CLEANED, table, np.flatnonzero(in_maps))
+    return euler_from_rotations(turned.numpy()), fit.origin_angstrom + move_angstrom
 
 
-def _motion(fit: Fit, found: Found, result: Result, placements: np.ndarray, in_maps: np.ndarray) -> Motion:
+def _motion(
+    fit: Fit, found: Found, result: Result, extent: Extent | None, placements: np.ndarray, in_maps: np.ndarray
+) -> Motion:
     domain, width = found.domain, fit.box * fit.pixel_size_angstrom
     points = rigid.moved(result.zero, rigid.voxel_points(domain.inside)).double().numpy()
-    joint = rigid.moved(result.zero, domain.joint[None])[0].double().numpy()
-    centres, shares = result.centres.double().numpy(), result.shares.double().numpy()
-    hinge = fit_hinge(centres, shares, points, joint)
+    hinge = result.hinge
     turn, full_turn = unwrapped(hinge.turn_degrees(placements), in_maps)
+    furthest = travel(placements[in_maps], points.mean(0))
+    if extent and hinge.turns:
+        radius = np.linalg.norm(np.cross(hinge.axis, points.mean(0) - hinge.point))
+        furthest = float(2 * radius * np.sin(np.radians(min(extent.length, 180)) / 2))
+    elif extent:
+        furthest = extent.length
     return Motion(
         box=fit.box,
         pixel_size_angstrom=fit.pixel_size_angstrom,
@@ -143,7 +177,8 @@ def _motion(fit: Fit, found: Found, result: Result, placements: np.ndarray, in_m
         explained=domain.explained,
         hinge=hinge,
         full_turn=full_turn,
-        travel_angstrom=travel(placements[in_maps], points.mean(0)) * width,
+        extent=extent,
+        travel_angstrom=furthest * width,
         turn_degrees=turn,
         slide_angstrom=hinge.slide(placements) * width,
         in_maps=in_maps,
@@ -183,6 +218,7 @@ def _main_map(finished: FinishedJob, name: str) -> np.ndarray | None:
 def _write_model(path: Path, fit: Fit, summary: DomainSummary) -> None:
     motion = summary.motion
     vectors = {"Axis": motion.hinge.axis, "Hinge": motion.hinge_angstrom, "SlideDirection": motion.hinge.direction}
+    errors = {"Turn": motion.turn_range[1], "Slide": motion.slide_range[1]}
     general = {
         "solvarFormatVersion": stored.FORMAT_VERSION,
         "solvarState": motion.state,
@@ -192,8 +228,9 @@ def _write_model(path: Path, fit: Fit, summary: DomainSummary) -> None:
         "solvarDescribedShare": motion.hinge.share,
         "solvarHasHinge": int(motion.hinge.turns),
         **{f"solvar{name}{axis}": float(v[i]) for name, v in vectors.items() for i, axis in enumerate("XYZ")},
-        "solvarTurnRange": motion.turn_range[1] - motion.turn_range[0],
-        "solvarSlideRange": motion.slide_range[1] - motion.slide_range[0],
+        "solvarTurnRange": motion.turn_range[0],
+        "solvarSlideRange": motion.slide_range[0],
+        **{f"solvar{name}RangeError": error for name, error in errors.items() if error is not None},
         "solvarTravel": motion.travel_angstrom,
         "solvarResolution": summary.after.angstrom,
     }
