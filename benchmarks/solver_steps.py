@@ -21,10 +21,10 @@ from relion_solvar.runner.placement import Place, make_job
 from relion_solvar.simulate.scoring import Truth
 from relion_solvar.solver import join
 from relion_solvar.solver.halves import paired
-from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.model import Model
 from relion_solvar.solver.paper import adam
-from relion_solvar.solver.schedule import SolverState, Step, advance, first_state
-from relion_solvar.solver.start import first_model
+from relion_solvar.solver.problem import Problem
+from relion_solvar.solver.schedule import DONE, SolverState, advance, first_state, one_pass
 from relion_solvar.solver.sweeps import prior_factor_for
 
 # One epoch from each third of the recipe, where the components have one cutoff. None of them refits the mean.
@@ -36,7 +36,7 @@ _COPIED_FLOATS = 1 << 26
 
 @dataclass(frozen=True)
 class Progress:
-    """A fit, after one of its steps."""
+    """A fit, after one of its rounds."""
 
     seconds: float  # in the solver so far
     passes: int  # or epochs
@@ -70,30 +70,32 @@ class Bench:
 
     def fit(self, problem: Problem) -> tuple[SolverState, list[Progress]]:
         """Take all the solver's steps. Scoring is not timed."""
-        state, seconds, curve = first_state(problem, first_model(problem, self.start.means)), 0.0, []
-        while state.plan:
+        state, seconds, curve = first_state(problem, self.start.means), 0.0, []
+        while state.stage != DONE:
             passes, started = len(state.history), self._now()
             state = advance(problem, state)
             seconds += self._now() - started
             if state.model.rank and len(state.history) > passes:
-                curve.append(Progress(seconds, passes + 1, self._latent_r2(problem.thinned(state.stride), state.model)))
+                latent_r2 = self._latent_r2(problem.sample(state.sample), state.model)
+                curve.append(Progress(seconds, len(state.history), latent_r2))
         return state, curve
 
     def pass_seconds(self, fitted: SolverState) -> float:
         """Of one whole-band pass of the default solver over both halves."""
         problem = self.problem()
-        state = replace(fitted, model=_whole_band(problem, fitted), plan=(Step("pass", problem.full_band),))
-        return self.seconds(partial(advance, problem, state))
+        state = replace(fitted, model=_whole_band(problem, fitted))
+        return self.seconds(partial(one_pass, problem, state, problem.full_band))
 
     def epoch_seconds(self, fitted: SolverState, refine_poses: bool) -> np.ndarray:
         """(epochs,) of the paper's recipe on the torch kernel. One that is timed stands for each third."""
         problem = self.problem(torch_kernel=True, optimiser="adam", refine_poses=refine_poses)
         model, count = _whole_band(problem, fitted), len(adam.bands(problem))
-        stride = max(problem.halves[0].count // _SAMPLED_VIEWS, 1)
-        problem, model = problem.thinned(stride), model.thinned(problem, stride)
+        pairs = zip(model.halves, problem.halves, strict=True)
+        model = model.with_halves(half.select(views.tensor(views.first(_SAMPLED_VIEWS))) for half, views in pairs)
+        whole, problem = problem.halves[0].count, problem.sample(_SAMPLED_VIEWS)
         numbers = [round(share * count) for share in _SAMPLED_EPOCHS]
         timed = [self.seconds(partial(adam.epoch, problem, model, (), number)) for number in numbers]
-        return stride * np.array(timed)[np.arange(count) * len(timed) // count]
+        return whole / problem.halves[0].count * np.array(timed)[np.arange(count) * len(timed) // count]
 
     def traffic(self, fitted: SolverState) -> dict[str, float]:
         """Bytes a second that each kernel asks for in one batch, whether a cache or the memory serves them."""
@@ -131,7 +133,7 @@ class Bench:
     def _latent_r2(self, problem: Problem, model: Model) -> float:
         """As if the job ended here, with as many components as were asked for."""
         model = paired(problem, model).keep(np.arange(model.rank) < problem.settings.rank)
-        observations = join.observed(problem, model, join.joint_volumes(problem, model), (0, 1), model.band)
+        observations = join.observed(problem, model, join.joint_volumes(problem, model))
         latents = (
             join.Latents.of(observations, prior_factor_for(model.halves[0], observations), model.rank)
             .mean.cpu()

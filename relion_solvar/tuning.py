@@ -1,4 +1,4 @@
-"""The constants that shape a result, each with its unit and reason. Sizes of batches and samples are not here."""
+"""The constants that shape a result, each with its unit and reason. Sizes of batches are not here."""
 
 from dataclasses import dataclass
 
@@ -29,13 +29,14 @@ class Tuning:
     first_turn_sd: float = 0.03  # radians
     seed_cycles: float = 1.7  # width of a random component's spectrum: images say most at low frequency
     search_cycles: float = 5.0  # up to which components and poses are first sought: domains show, and passes are cheap
-    judging_cycles: float = 8.0  # from which there is detail to judge by, and the marching may end
+    detail_cycles: float = 8.0  # from which there is detail to tell junk by, and the marching may end
     blur_cycles: tuple[float, ...] = (2.0, 5.0, 12.0)  # widths of filters whose sums come close to any envelope
     blur_sd: float = 0.5  # of each one's share in an image: far more than envelopes vary
     band_growth: tuple[float, float] = (1.35, 1.22)  # factor per pass with fixed poses, and with poses kept in reach
     least_band_gain: float = 0.2  # exponent of information in the band, below which the rest holds a few per cent
     least_band_range: float = 1.3  # ratio of the bands between which that is measured: one step with fixed poses
-    search_views: int = 20_000  # of each half in the first map and the search, where more add little
+    search_particles: int = 25_000  # of each half in the first map and the search, where more add little
+    learning_particles: int = 5000  # of each half, which fix the few numbers of a noise spectrum or a mixture
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
     clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use
     clear_measurement: float = 0.5  # share of its latent's variance that images measure, likewise: signal equals noise
@@ -71,9 +72,9 @@ class Tuning:
 
     # Junk and wrong poses
     outline_cycles: float = 2.5  # within which any blob of the right size matches the molecule
-    most_junk_detail: float = 0.6  # of the sound particles'. A kind of image that keeps more is a state, however rare
-    junk_distance: float = 3.5  # from the sound kind, in standard deviations of its true spread, which few exceed
-    least_sound_sd: float = 0.1  # that this spread is taken to have: states and envelopes vary by as much
+    most_junk_detail: float = 0.6  # of the good particles'. A kind of image that keeps more is a state, however rare
+    junk_distance: float = 3.5  # from the good kind, in standard deviations of its true spread, which few exceed
+    least_good_sd: float = 0.1  # that this spread is taken to have: states and envelopes vary by as much
     least_common_detail: float = 0.25  # share of all detail in the mean. With less, the molecules are unrelated
     junk_tails: float = 8.0  # degrees of freedom of Student's t: a stray measure alone does not condemn an image
     least_weight: float = 0.05  # below which a view is left out altogether, which also saves its time
@@ -84,7 +85,7 @@ class Tuning:
     shift_range: float = 0.35  # molecule diameters. A pick that is further off is of something else
     origin_candidates: int = 6  # that go on from a rough search to the fine one, where most of the time is spent
     pose_candidates: int = 6  # that are refined: enough for the poses that a near-symmetry confuses
-    telling_share: float = 0.9  # of the mean's detail, by whitened power, at which they are compared
+    compared_share: float = 0.9  # of the mean's detail, by whitened power, at which they are compared
     placed_turn_sd: float = 0.05  # radians by which a pose from the search may be off: half of its step
     placed_shift_sd: float = 0.01  # box widths, likewise
 

@@ -38,8 +38,13 @@ def make_views(
     operators: np.ndarray,
     images: ImageSource,
     device: torch.device,
+    unit: np.ndarray | None = None,
 ) -> tuple[Views, Views]:
-    """One view for each of the (g, 3, 3) symmetry `operators` and each row that is `used` (n,) and among the `own`."""
+    """One view for each of the (g, 3, 3) symmetry `operators` and each row that is `used` (n,) and among the `own`.
+
+    Rows with the same `unit` (n,) share their noise, and count as one particle. By default each is alone.
+    """
+    unit = np.arange(len(particles)) if unit is None else unit
     mine, halves = np.zeros(len(particles), bool), []
     mine[own] = True
     for half in (0, 1):
@@ -48,15 +53,18 @@ def make_views(
         order = viewing_order(rotations)
         position = np.flatnonzero(mine[rows[order // len(operators)]])
         index, copy = np.divmod(order[position], len(operators))
+        units, unit_of_row = np.unique(unit[rows], return_inverse=True)
+        place = np.random.default_rng(half).permutation(len(units))[unit_of_row]
         views = Views(
             images=images,
             particle=rows[index],
-            primary=copy == 0,
+            copy=copy,
             position=position,
             count=len(order),
             rotation=torch.from_numpy(rotations[order[position]]).float().to(device),
             group=torch.from_numpy(particles.group[rows[index]]).long().to(device),
             magnification=magnifications(particles),
+            order=place[order // len(operators)],
             tilts=_tilts(particles),
         )
         halves.append(views)

@@ -18,10 +18,12 @@ from relion_solvar.solver import join
 from relion_solvar.solver.collective import gather_rows, to_array
 from relion_solvar.solver.history import Fault
 from relion_solvar.solver.junk.examples import pictures
-from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.model import HalfModel, Model
+from relion_solvar.solver.problem import Problem, Shared, each_half
 from relion_solvar.solver.schedule import SolverState, pruned
 from relion_solvar.solver.support.rank import Support, support
 from relion_solvar.solver.support.sensitivity import detection_limit
+from relion_solvar.solver.views import Views
 
 _EXAMPLES = 12
 
@@ -96,7 +98,8 @@ def assemble(
         detection_limit=limit,
         relocated=rows["relocated"] > 0,
     )
-    return fit, (_half_record(problem, model, 0), _half_record(problem, model, 1))
+    first, second = each_half(_half_record, problem, model)
+    return fit, (first, second)
 
 
 def _examples(problem: Problem, model: Model, fault: np.ndarray, sign: int) -> tuple[Examples, ...]:
@@ -122,8 +125,8 @@ def _rows(problem: Problem, model: Model, latents: join.Latents, count: int) -> 
         "latents": latents.mean,
         "covariance": latents.covariance,
         "contrast": latents.contrast,
-        "junk_odds": both.standing.junk_odds,
-        "fault": both.standing.fault,
+        "junk_odds": both.quality.junk_odds,
+        "fault": both.quality.fault,
         "relocated": both.relocated.float(),
         "shift": both.poses.shift,
         "turn": both.poses.turn,
@@ -139,7 +142,7 @@ def _component_fsc(problem: Problem, model: Model) -> Tensor:
     return torch.nn.functional.pad(curves, (0, problem.full_band - model.band))
 
 
-def _half_record(problem: Problem, model: Model, index: int) -> HalfRecord:
-    half, views, own = model.halves[index], problem.halves[index], join.own_latents(problem, model, index)
+def _half_record(shared: Shared, views: Views, half: HalfModel) -> HalfRecord:
+    own = join.own_latents(shared, views, half)
     rows = half.poses.shift, half.poses.turn, own.contrast, own.mean, own.covariance
     return HalfRecord(to_array(half.volumes[1:]), *(to_array(views.gathered(values)) for values in rows))

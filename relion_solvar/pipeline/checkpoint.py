@@ -4,6 +4,7 @@ import hashlib
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +17,10 @@ from relion_solvar.results import stored
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import sum_over_processes, to_array
 from relion_solvar.solver.history import Candidate, PassSummary
-from relion_solvar.solver.model import HalfModel, Model, Prior, Problem, Standing
-from relion_solvar.solver.schedule import SolverState, Step
+from relion_solvar.solver.model import HalfModel, Model, Prior, Quality
+from relion_solvar.solver.problem import Problem
+from relion_solvar.solver.schedule import SolverState
+from relion_solvar.solver.start import with_input_rows
 from relion_solvar.solver.views import Poses, Views
 
 _FITTED_OPTIONS = (
@@ -31,17 +34,18 @@ _WORK_PER_SAVE = 30  # a checkpoint is written once the work since the last has 
 
 @dataclass(frozen=True)
 class StoredHalf:
-    """A HalfModel, with the views of all processes."""
+    """A HalfModel, with the m views of all processes. Each of its records is a dictionary of that record's fields."""
 
+    row: np.ndarray | None  # (m,) of the input. None: the views are in order of direction, as before format 3
+    copy: np.ndarray | None  # (m,) the number of the symmetry operator
     volumes: np.ndarray
     estimate: np.ndarray
     uncertainty: np.ndarray
     coefficients: np.ndarray
-    shift: np.ndarray
-    turn: np.ndarray
-    prior: tuple[np.ndarray, ...]  # the fields of Prior, in order
-    anchor: tuple[np.ndarray, ...] = ()  # those of Poses. This and the next are absent where no view was judged
-    standing: tuple[np.ndarray, ...] = ()
+    poses: dict[str, np.ndarray]
+    prior: dict[str, np.ndarray]
+    anchor: dict[str, np.ndarray]
+    quality: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,9 @@ class Checkpoint:
     noise: np.ndarray
     band: int
     searching: bool
-    plan: tuple[Step, ...]
-    stride: int
+    stage: str
+    sample: int
+    polishing_band: int
     history: tuple[PassSummary, ...]
     dropped: tuple[Candidate, ...]
     moments: tuple[np.ndarray, ...]
@@ -85,7 +90,7 @@ def fingerprint_of(options: Options, checked: CheckedInput) -> str:
 
 
 class Checkpointer:
-    """Every process calls it after each step; the writer's clock decides, and the writer writes."""
+    """Every process calls it after each round; the writer's clock decides, and the writer writes."""
 
     def __init__(self, path: Path, fingerprint: str, problem: Problem, job: Job) -> None:
         self._path, self._fingerprint, self._problem, self._job = path, fingerprint, problem, job
@@ -94,7 +99,7 @@ class Checkpointer:
     def offer(self, state: SolverState) -> None:
         started = time.monotonic()
         if sum_over_processes(torch.tensor([float(self._job.is_writer and started >= self._due)])).item():
-            record = _record(state, self._problem.thinned(state.stride), self._fingerprint)
+            record = _record(state, self._problem.sample(state.sample), self._fingerprint)
             if self._job.is_writer:
                 stored.save(self._path, record)
             self._due = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - started)
@@ -103,9 +108,12 @@ class Checkpointer:
 def _record(state: SolverState, problem: Problem, fingerprint: str) -> Checkpoint:
     def stored_half(half: HalfModel, views: Views) -> StoredHalf:
         half = half.per_view(views.gathered)
-        tensors = half.volumes, half.estimate, half.uncertainty, half.coefficients, half.poses.shift, half.poses.turn
-        records = (tuple(map(to_array, vars(record).values())) for record in (half.prior, half.anchor, half.standing))
-        return StoredHalf(*map(to_array, tensors), *records)  # type: ignore[arg-type]
+        row, copy = (to_array(views.gathered(views.tensor(values))) for values in (views.particle, views.copy))
+        fields: dict[str, Any] = {
+            name: to_array(value) if isinstance(value, Tensor) else {key: to_array(v) for key, v in vars(value).items()}
+            for name, value in vars(half).items()
+        }
+        return StoredHalf(row, copy, **fields)
 
     model = state.model
     return Checkpoint(
@@ -115,8 +123,9 @@ def _record(state: SolverState, problem: Problem, fingerprint: str) -> Checkpoin
         noise=to_array(model.noise),
         band=model.band,
         searching=model.searching,
-        plan=state.plan,
-        stride=state.stride,
+        stage=state.stage,
+        sample=state.sample,
+        polishing_band=state.polishing_band,
         history=state.history,
         dropped=state.dropped,
         moments=tuple(map(to_array, state.moments)),
@@ -130,18 +139,27 @@ def restored(record: Checkpoint, problem: Problem) -> SolverState:
         return torch.tensor(array, device=problem.mask.device)
 
     def half_model(half: StoredHalf, views: Views) -> HalfModel:
-        def own(rows: np.ndarray) -> Tensor:
-            return tensor(rows[views.position])
+        fields: dict[str, Any] = {
+            name: tensor(getattr(half, name)) for name in ("volumes", "estimate", "uncertainty", "coefficients")
+        }
+        for name, kind in {"poses": Poses, "prior": Prior, "anchor": Poses, "quality": Quality}.items():
+            fields[name] = kind(**{key: tensor(values) for key, values in getattr(half, name).items()})
+        whole, index = HalfModel(**fields), views.position
+        if half.row is not None:
+            copies = len(problem.symmetry)
+            key = half.row * copies + half.copy
+            index = key.argsort()[np.searchsorted(np.sort(key), views.particle * copies + views.copy)]
+        elif len(whole.coefficients) != views.count:  # an earlier format's sample, whose poses are soon found again
+            return with_input_rows(whole, views)
+        return whole.select(tensor(index))
 
-        volumes, estimate, uncertainty = map(tensor, (half.volumes, half.estimate, half.uncertainty))
-        coefficients, poses = own(half.coefficients), Poses(own(half.shift), own(half.turn))
-        anchor = Poses(*map(own, half.anchor)) if half.anchor else views.input_poses()
-        standing = Standing(*map(own, half.standing)) if half.standing else Standing.trusting(coefficients)
-        prior = Prior(*map(tensor, half.prior))
-        return HalfModel(volumes, estimate, uncertainty, coefficients, poses, prior, anchor, standing)
-
-    first, second = map(half_model, record.halves, problem.thinned(record.stride).halves)
-    model = Model((first, second), record.ranks, tensor(record.noise), record.band, record.searching)
+    first, second = map(half_model, record.halves, problem.sample(record.sample).halves)
     return SolverState(
-        model, record.plan, record.stride, record.history, record.dropped, tuple(map(tensor, record.moments))
+        model=Model((first, second), record.ranks, tensor(record.noise), record.band, record.searching),
+        stage=record.stage,
+        sample=record.sample,
+        polishing_band=record.polishing_band,
+        history=record.history,
+        dropped=record.dropped,
+        moments=tuple(map(tensor, record.moments)),
     )

@@ -23,7 +23,7 @@ from relion_solvar.pipeline.fitting import require_finite
 from relion_solvar.pipeline.loading import LoadedImages
 from relion_solvar.pipeline.preparation import CheckedInput
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.model import Problem, SolverSettings
+from relion_solvar.solver.problem import Problem, SolverSettings
 from relion_solvar.solver.start import Consensus, make_problem, reconstruct_consensus
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
@@ -50,12 +50,8 @@ def starting_point(
     rows = own_rows(particles, job.process, job.processes)
     halves = make_views(particles, images.used, rows, checked.operators, images.feeder, device)
     trilinear = ViewKernel(choose_kernel("trilinear", options.kernel, device, job.warn))
-    sample = _sample(particles.half, images.used) if options.shortcuts else images.used
-    sampled = (
-        halves
-        if sample is images.used
-        else make_views(particles, sample, rows, checked.operators, images.feeder, device)
-    )
+    sample = TUNING.search_particles if options.shortcuts else len(particles)  # a first map gains nothing from more
+    sampled = halves[0].sample(sample), halves[1].sample(sample)
     consensus = reconstruct_consensus(trilinear, sampled, checked.box)
     require_finite(consensus.half_maps, "the first reconstruction")
     small = resample_map(consensus.half_maps, min(checked.box, _MASKING_BOX)).cpu().numpy()
@@ -77,7 +73,8 @@ def starting_point(
         mask = resample_mask(torch.from_numpy(automatic_mask(sign * agree * small)).to(device), checked.box)
         job.say(f"   Made a mask from the consensus map. It covers {mask.mean():.1%} of the box")
     shell = resolved_shell(fsc(*(consensus.half_maps * mask))[:-1]) if agree else 0
-    _announce_consensus(shell, checked.box, particles.reference.width_angstrom, int(sample.sum()), job)
+    count = sum(views.count for views in sampled) // len(checked.operators)
+    _announce_consensus(shell, checked.box, particles.reference.width_angstrom, count, job)
     sees_all = checked.box >= particles.reference.box - 1 or shell < checked.box // 2 - 2
     realigned = bool(checked.refinement and checked.refinement.aligned)
 
@@ -97,18 +94,8 @@ def starting_point(
         epochs=options.epochs,
         seed=options.seed,
     )
-    first, second = (
-        part * (whole.count / some.count) for part, whole, some in zip(consensus.coverage, halves, sampled, strict=True)
-    )
-    consensus = replace(consensus, coverage=(first, second))
     kernel = ViewKernel(choose_kernel(options.projector, options.kernel, device, job.warn))
     return StartingPoint(make_problem(kernel, halves, settings, consensus, mask, focus, checked.operators), means, sign)
-
-
-def _sample(half: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """(n,) bool: as many of the `used` rows as the solver starts with. A first map gains nothing from more."""
-    stride = np.bincount(half[used], minlength=2).min() // TUNING.search_views
-    return used & (np.random.default_rng(0).integers(stride, size=len(used)) == 0) if stride > 1 else used
 
 
 def _check_masks(checked: CheckedInput, half_maps: np.ndarray, job: Job) -> None:
@@ -127,7 +114,7 @@ def _check_symmetry(kernel: Kernel, halves: tuple[Views, Views], consensus: Cons
         replace(views.select(np.flatnonzero(views.primary)), count=views.count // copies) for views in halves
     )
     plain = reconstruct_consensus(kernel, (first, second), box)
-    coverage = torch.minimum(*plain.coverage)
+    coverage = torch.minimum(plain.coverage[0] * first.count, plain.coverage[1] * second.count)
     check_map_symmetry(plain.half_maps, resample_map(consensus.half_maps, box), coverage, group, job)
 
 

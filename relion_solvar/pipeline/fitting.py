@@ -1,4 +1,4 @@
-"""The solver's steps, with their log, their checkpoints and their retries."""
+"""The solver's stages, with their log, their checkpoints and their retries."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,34 +12,29 @@ from relion_solvar.pipeline.checkpoint import Checkpoint, Checkpointer, restored
 from relion_solvar.pipeline.loading import LoadedImages
 from relion_solvar.results import names
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.model import Problem
-from relion_solvar.solver.schedule import SolverState, advance, first_state
-from relion_solvar.solver.start import first_model
+from relion_solvar.solver.problem import Problem
+from relion_solvar.solver.schedule import DONE, SolverState, advance, first_state, share_done
 
 
 def solve(
     problem: Problem, means: Tensor, resumed: Checkpoint | None, fingerprint: str, images: LoadedImages, job: Job
 ) -> SolverState:
-    """Take the solver's steps, from the start or from a checkpoint."""
-    state = first_state(problem, first_model(problem, means)) if resumed is None else restored(resumed, problem)
-    checkpointer, done = Checkpointer(job.directory / names.CHECKPOINT, fingerprint, problem, job), 0.0
-    while state.plan:
-        step, passes = state.plan[0], len(state.history)
-        state = with_retries(
-            partial(advance, problem, state), images, job, f"the step '{step.kind}' at shell {step.band}"
-        )
+    """Take the solver's stages, from the start or from a checkpoint."""
+    state = first_state(problem, means) if resumed is None else restored(resumed, problem)
+    checkpointer = Checkpointer(job.directory / names.CHECKPOINT, fingerprint, problem, job)
+    while state.stage != DONE:
+        what, passes = f"the solver's stage '{state.stage}' at shell {state.model.band}", len(state.history)
+        state = with_retries(partial(advance, problem, state), images, job, what)
         for half in state.model.halves:
             for values in (half.volumes, half.coefficients, half.poses.shift, half.poses.turn, state.model.noise):
-                require_finite(values, f"the step '{step.kind}' at shell {step.band}")
-        if len(state.history) > passes:
-            last = state.history[-1]
-            poses = f", input angles off by {last.angle_error_degrees:.2f} deg" * problem.settings.refine_poses
-            junk = f", {last.rejected_share:.1%} set aside" * (last.rejected_share >= 5e-4)
-            gain = f"likelihood gain {last.log_likelihood_gain:.2f}"
-            job.say(f"   pass {passes + 1}: shell {last.band}, {last.rank} components, {gain}{poses}{junk}")
+                require_finite(values, what)
         checkpointer.offer(state)
-        done += step.cost
-        job.progress(done / (done + sum(left.cost for left in state.plan)))
+        for number, each in enumerate(state.history[passes:], passes + 1):
+            poses = f", input angles off by {each.angle_error_degrees:.2f} deg" * problem.settings.refine_poses
+            junk = f", {each.rejected_share:.1%} set aside" * (each.rejected_share >= 5e-4)
+            gain = f"likelihood gain {each.log_likelihood_gain:.2f}"
+            job.say(f"   pass {number}: shell {each.band}, {each.rank} components, {gain}{poses}{junk}")
+        job.progress(share_done(problem, state))
     return state
 
 

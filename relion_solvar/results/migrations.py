@@ -1,6 +1,9 @@
 """MIGRATIONS[v](type name, fields) turns a record's fields of format v into those of v + 1. Nested ones are dicts."""
 
+import sys
 from typing import Any
+
+import numpy as np
 
 Fields = dict[str, Any]
 
@@ -11,14 +14,34 @@ def _from_version_1(kind: str, fields: Fields) -> Fields:
         passes = ((int(band), int(rank), *rest) for band, rank, *rest in fields["history"].tolist())
         fields["history"] = _rows(passes, "band rank log_likelihood_gain angle_error_degrees shift_error")
         fields["dropped"] = _rows(fields.pop("rejected").tolist(), "eigenvalue agreement evidence")
-    if kind == "Checkpoint" and fields["plan"]:  # its remaining steps would judge no particle
-        plan = list(fields["plan"])
-        pruning = next((index for index, step in enumerate(plan) if step["kind"] == "prune"), 0)
-        plan.insert(pruning, {"kind": "screen", "band": plan[pruning]["band"]})
-        fields["plan"] = tuple(plan)
     for half in fields["halves"] if kind == "Checkpoint" else ():
         views = half.pop("views")
         half.update(coefficients=views[:, :-5], shift=views[:, -5:-3], turn=views[:, -3:])
+    return fields
+
+
+def _from_version_2(kind: str, fields: Fields) -> Fields:
+    """Version 2 stored a list of steps, and some records by the order of their fields."""
+    if kind == "DomainCheckpoint":
+        fields["prior"] = dict(zip(("centres", "shares", "factor"), fields["prior"], strict=True))
+    if kind != "Checkpoint":
+        return fields
+    # Its components have seen every particle, so none is left to test them on. They start again, from its mean, its
+    # poses, its junk and its noise.
+    steps, stride = {step["kind"] for step in fields.pop("plan")}, fields.pop("stride")
+    is_recipe = bool(fields["moments"] or steps & {"epoch", "settle"})
+    stage = "recipe" if is_recipe else "mean" if "seed" in steps or stride > 1 else "seed"
+    fields.update(stage=stage, sample=sys.maxsize, polishing_band=0, ranks=(0,) * len(fields["ranks"]), searching=False)
+    fields.update(dropped=(), moments=(), history=() if is_recipe else fields["history"])
+    for half in fields["halves"]:
+        shift, turn, zeros = half.pop("shift"), half.pop("turn"), 0 * half["coefficients"][:, 0]
+        anchor = half.pop("anchor", ()) or (0 * shift, 0 * turn)
+        quality = half.pop("standing", ()) or (zeros + 1, zeros - 10, zeros.astype(np.int64))
+        half.update(row=None, copy=None, volumes=half["volumes"][:1], estimate=half["estimate"][:1])
+        half.update(uncertainty=half["uncertainty"][:1, :1], coefficients=half["coefficients"][:, :1])
+        half["poses"], half["anchor"] = _rows([(shift, turn), anchor], "shift turn")
+        half["prior"] = _rows([half["prior"]], "group_scale contrast shift turn")[0]
+        half["quality"] = _rows([quality], "weight junk_odds fault")[0]
     return fields
 
 
@@ -26,4 +49,4 @@ def _rows(rows: Any, names: str) -> tuple[Fields, ...]:
     return tuple(dict(zip(names.split(), row, strict=True)) for row in rows)
 
 
-MIGRATIONS = {1: _from_version_1}
+MIGRATIONS = {1: _from_version_1, 2: _from_version_2}

@@ -1,8 +1,9 @@
 """Frozen dataclasses as versioned .npz files, with no pickles.
 
-The archive's member `layout` is JSON text: `{"version": 2, "type": "Fit", "fields": {...}}`. A field is a JSON
+The archive's member `layout` is JSON text: `{"version": 3, "type": "Fit", "fields": {...}}`. A field is a JSON
 scalar, a list (for a tuple), `{"array": member}` for an array in the same archive, or `{"fields": {...}}` for a nested
-record. The classes to build come from the annotations of the class that the caller asks for, never from the file.
+record or dictionary. The classes to build come from the annotations of the class that the caller asks for,
+never from the file.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import atomic_path
 from relion_solvar.results.migrations import MIGRATIONS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Record = TypeVar("Record")
 
@@ -77,8 +78,9 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, tuple):
         return [_encode(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
     if dataclasses.is_dataclass(value):
-        keys = [field.name for field in dataclasses.fields(value) if field.init]
-        return {"fields": {key: _encode(getattr(value, key), f"{name}.{key}", arrays) for key in keys}}
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    if isinstance(value, dict):
+        return {"fields": {key: _encode(item, f"{name}.{key}", arrays) for key, item in value.items()}}
     raise TypeError(f"{name}: a {type(value).__name__} cannot be stored")
 
 

@@ -10,105 +10,100 @@ import torch
 from torch import Tensor
 
 from relion_solvar.fourier.volumes import from_shells, from_spectrum, mixed, radius, shell_means, spectrum
+from relion_solvar.kernels.gridding import Grid
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.gauge import drift_sums, recentred
-from relion_solvar.solver.junk.judging import judged
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.junk.classifying import classified
+from relion_solvar.solver.model import HalfModel
 from relion_solvar.solver.objectives import SCORES
 from relion_solvar.solver.posterior import Posterior, reweighted, stepped, with_factor, with_unit_latents
 from relion_solvar.solver.priors import contrast_terms, improve_group_scale, improve_prior_factor
-from relion_solvar.solver.sweeps import observe, prior_factor_for
-from relion_solvar.solver.views import Views, Weighting
+from relion_solvar.solver.problem import Shared
+from relion_solvar.solver.sweeps import observe, prior_factor_for, tangent
+from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
 
 def fisher_pass(
-    problem: Problem,
-    model: Model,
-    index: int,
-    prior_steps: int = 1,
-    judging: bool = False,
-    known_band: int = 0,
-    lean: bool = False,
+    shared: Shared, views: Views, half: HalfModel, *, prior_steps: int, classify: bool, component_band: int
 ) -> tuple[HalfModel, Tensor]:
-    """Half `index` with a new `estimate`, and the summed log-likelihood gain of its views over the prior mean.
+    """The half with a new `estimate`, and the summed log-likelihood gain of its views over the prior mean.
 
-    With `judging`, the views are first weighted anew by how likely they are to be sound. Components grow no
-    further than `known_band`, if it is given: where the mean is new, all its signal is residual, and they would
-    take it. With `lean`, they are not even sliced there.
+    With `classify`, the views are first weighted anew by how likely they are to be good. Components grow no further
+    than `component_band`: where the mean is new, all its signal is residual, and they would take it.
     """
-    kernel, settings = problem.kernel, problem.settings
-    half, views, channels = model.halves[index], problem.halves[index], 1 + model.rank
-    known_band = min(known_band or model.band, model.band)
-    last_shell = known_band if lean and model.rank else model.band
-    weighting = views.weighting(model.noise, last_shell)
-    grid = kernel.to_grid(half.volumes)
-    observations = observe(problem, grid, views, half, weighting)
-    if judging:
-        half = judged(problem, model, index, grid, observations)
+    is_large = shared.settings.shortcuts and views.particle_count > TUNING.search_particles
+    sliced = replace(shared, band=component_band) if is_large and half.channels > 1 else shared
+    grid = shared.kernel.to_grid(half.volumes)
+    observations = observe(sliced, views, half, grid)
+    if classify:
+        half = classified(shared, views, half, grid, observations)
         observations = reweighted(observations, half)
-    prior_factor = prior_factor_for(half, observations)
+    prior_factor, layout = prior_factor_for(half, observations), observations[0].layout
     for _ in range(prior_steps):
-        prior_factor = improve_prior_factor(observations, prior_factor, model.ranks, settings, model.searching)
-
+        prior_factor = improve_prior_factor(shared, observations, prior_factor)
     posteriors = [Posterior.of(chunk, prior_factor) for chunk in observations]
-    half = stepped(half, torch.cat([posterior.mean() for posterior in posteriors]))
+    half = stepped(half, posteriors)
 
-    # Images enter the volumes at their new poses. An image's own noise in the volumes then pulls its pose
-    # neither way in the next pass; at any other pose it would pull as hard as the signal does.
-    gradient = kernel.zeros(channels, model.box, views.device)
-    moments, terms, drifts = prior_factor.new_zeros((2, channels, channels)), [], []
-    for posterior, (part, batch) in zip(posteriors, views.batches(half.poses, weighting), strict=True):
-        score = SCORES[settings.objective](posterior, channels)
-        kernel.back_project(
-            gradient, grid, batch, score.mix, half.part(part).tangent if settings.refine_poses else None
-        )
-        moments += torch.stack([score.curvature, score.variance])
-        terms.append(contrast_terms(posterior))
-        drifts.append(drift_sums(posterior, views.rotation[part], channels))
-    gain = sum_over_processes(
-        torch.cat([each.log_likelihood_gain * each.observations.weight for each in posteriors]).sum()
-    )
+    gradient, curvature, variance = _gradient(sliced, views, half, grid, posteriors)
+    gain = torch.cat([each.log_likelihood_gain * each.observations.weight for each in posteriors]).sum()
+    scale = improve_group_scale(half.prior.group_scale, torch.cat(list(map(contrast_terms, posteriors))), views.group)
+    rotations = views.rotation.split([len(each.unit_mean) for each in posteriors])
+    drift = sum_over_processes(torch.stack(list(map(drift_sums, posteriors, rotations))).sum(0))
     del grid, observations, posteriors
-    descent = kernel.from_grid(gradient)
+    descent = shared.kernel.from_grid(gradient)
     del gradient
-    if last_shell < model.band:
-        descent[0].add_(
-            _descent_of_mean(problem, half, views, views.weighting(model.noise, model.band, last_shell + 1))
-        )
+    if sliced.band < shared.band:
+        descent[0].add_(_descent_of_mean(shared, views, half, sliced.band + 1))
 
+    half = _with_new_estimate(shared, views, half, sum_over_processes(descent), curvature, variance, component_band)
+    half = replace(half, prior=replace(with_factor(half.prior, prior_factor, layout), group_scale=scale))
+    trusted = sum_over_processes(half.quality.weight.sum()).clamp(min=1)
+    return recentred(with_unit_latents(half, prior_factor), views, drift / trusted), sum_over_processes(gain)
+
+
+def _gradient(
+    shared: Shared, views: Views, half: HalfModel, grid: Grid, posteriors: list[Posterior]
+) -> tuple[Grid, Tensor, Tensor]:
+    """This process's back-projected scores, and an average view's curvature (c, c) and variance (c, c) of them.
+
+    Images enter the volumes at their new poses. An image's own noise in the volumes then pulls its pose neither way in
+    the next pass; at any other pose it would pull as hard as the signal does.
+    """
+    gradient = shared.kernel.zeros(half.channels, half.box, views.device)
+    moments = half.volumes.new_zeros((2, half.channels, half.channels))
+    batches = views.batches(half.poses, views.weighting(shared.noise, shared.band))
+    for posterior, (part, batch) in zip(posteriors, batches, strict=True):
+        score = SCORES[shared.settings.objective](posterior)
+        shared.kernel.back_project(gradient, grid, batch, score.mix, tangent(shared, half.part(part)))
+        moments += torch.stack([score.curvature, score.variance])
     curvature, variance = (sum_over_processes(moments) / views.count).unbind()
-    if model.searching:
-        # A whole step multiplies a weak candidate by the excess of variance in each direction, so it would be drawn to
-        # directions that lack variance as much as to those that have it. A shorter one keeps some of its sign.
-        curvature[1:, 1:].diagonal().add_(
-            TUNING.searching_inertia * (curvature[0, 0] - curvature.diagonal()[1:]).clamp(min=0)
-        )
-    inverse = _inverse(curvature)
-    coverage = problem.coverage_at(index, model.noise, model.box)
-    bands = torch.full((channels, 1, 1, 1), known_band, device=views.device)
-    bands[0].fill_(model.band)
-    step = preconditioned(mixed(sum_over_processes(descent), inverse), coverage, bands)
-    scale = improve_group_scale(half.prior.group_scale, torch.cat(terms), views.group)
-    half = replace(
-        half,
-        estimate=half.volumes + step,
-        uncertainty=inverse @ variance @ inverse,
-        prior=replace(with_factor(half.prior, prior_factor, channels), group_scale=scale),
-    )
-    half = with_unit_latents(half, prior_factor)
-    trusted = sum_over_processes(half.standing.weight.sum()).clamp(min=1)
-    return recentred(half, views, sum_over_processes(torch.stack(drifts).sum(0)) / trusted), gain
+    return gradient, curvature, variance
 
 
-def _descent_of_mean(problem: Problem, half: HalfModel, views: Views, weighting: Weighting) -> Tensor:
-    """(b, b, b) from pixels in which the components are empty."""
-    kernel, contrast = problem.kernel, half.coefficients[:, :1]
-    grid, gradient = kernel.to_grid(half.volumes[:1]), kernel.zeros(1, half.volumes.shape[-1], views.device)
-    mix = torch.cat([-(contrast**2), contrast, 0 * contrast], 1) * half.standing.weight[:, None]
-    for part, batch in views.batches(half.poses, weighting):
+def _descent_of_mean(shared: Shared, views: Views, half: HalfModel, first_shell: int) -> Tensor:
+    """(b, b, b) from the shells in which the components are empty."""
+    kernel, contrast = shared.kernel, half.coefficients[:, :1]
+    grid, gradient = kernel.to_grid(half.volumes[:1]), kernel.zeros(1, half.box, views.device)
+    mix = torch.cat([-(contrast**2), contrast, 0 * contrast], 1) * half.quality.weight[:, None]
+    for part, batch in views.batches(half.poses, views.weighting(shared.noise, shared.band, first_shell)):
         kernel.back_project(gradient, grid, batch, mix[part, :, None])
     return kernel.from_grid(gradient)[0]
+
+
+def _with_new_estimate(
+    shared: Shared, views: Views, half: HalfModel, descent: Tensor, curvature: Tensor, variance: Tensor, band: int
+) -> HalfModel:
+    """After a step along `descent` (c, b, b, b), of the components up to `band` and of the mean in the whole band."""
+    if shared.searching:
+        # A whole step multiplies a weak candidate by the excess of variance in each direction, so it would be drawn to
+        # directions that lack variance as much as to those that have it. A shorter one keeps some of its sign.
+        lacking = (curvature[0, 0] - curvature.diagonal()[1:]).clamp(min=0)
+        curvature[1:, 1:].diagonal().add_(TUNING.searching_inertia * lacking)
+    inverse, bands = _inverse(curvature), torch.full((half.channels, 1, 1, 1), band, device=views.device)
+    bands[0].fill_(shared.band)
+    step = preconditioned(mixed(descent, inverse), shared.coverage(views, shared.noise, half.box), bands)
+    return replace(half, estimate=half.volumes + step, uncertainty=inverse @ variance @ inverse)
 
 
 def preconditioned(gradient: Tensor, coverage: Tensor, band: int | Tensor) -> Tensor:

@@ -12,30 +12,28 @@ from torch import Tensor
 from relion_solvar.fourier.volumes import from_spectrum, inner_products, mixed, radius, rigid_modes, spectrum
 from relion_solvar.optics.poses import composed, turned
 from relion_solvar.solver.model import HalfModel
-from relion_solvar.solver.posterior import POSE_TURN, Posterior, matrix_power, pose_shift
+from relion_solvar.solver.posterior import Posterior, matrix_power
 from relion_solvar.solver.views import Poses, Views
 from relion_solvar.tuning import TUNING
 
 
-def drift_sums(posterior: Posterior, rotation: Tensor, channels: int) -> Tensor:
+def drift_sums(posterior: Posterior, rotation: Tensor) -> Tensor:
     """(c, c) or with poses (c + 6, c): posterior products of the variables with (1, latents), summed over views.
 
     The rows are the relative contrast, the latents, then the move (3) and the turn (3) in the map's frame.
     """
-    mean, prior_factor = posterior.unit_mean, posterior.prior_factor
-    latent = mean[:, :, None] * mean[:, None, 1:channels] + posterior.unit_covariance[:, :, 1:channels]
+    mean, prior_factor, layout = posterior.unit_mean, posterior.prior_factor, posterior.observations.layout
+    latent = mean[:, :, None] * mean[:, None, layout.latents] + posterior.unit_covariance[:, :, layout.latents]
     moments = torch.cat([mean[..., None], latent], 2).mul_(posterior.observations.weight[:, None, None])
-    moments[:, channels:].mul_((posterior.observations.pose_weight > 0)[:, None, None])
+    moments[:, layout.pose].mul_((posterior.observations.pose_weight > 0)[:, None, None])
     sums = moments.sum(0)
-    sums = torch.cat([prior_factor[:1] @ sums, sums[1:channels], prior_factor[channels:] @ sums])
-    if len(prior_factor) == channels:
-        return sums
-    # One image shows two of the three dimensions of a move.
-    shift = pose_shift(channels)
-    dimensions = len(prior_factor[shift])
-    in_map = rotation[:, :, :dimensions] @ prior_factor[shift, shift]
-    move = 3 / dimensions * in_map.transpose(0, 1).flatten(1) @ moments[:, shift].flatten(0, 1)
-    return torch.cat([sums[:channels], move, sums[POSE_TURN]])
+    rows = [prior_factor[layout.contrast] @ sums, sums[layout.latents]]
+    if layout.has_pose:
+        # One image shows two of the three dimensions of a move.
+        in_map = rotation[:, :, : layout.shift_dimensions] @ prior_factor[layout.shift, layout.shift]
+        move = 3 / layout.shift_dimensions * in_map.transpose(0, 1).flatten(1) @ moments[:, layout.shift].flatten(0, 1)
+        rows += [move, prior_factor[layout.turn] @ sums]
+    return torch.cat(rows)
 
 
 def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
@@ -52,9 +50,9 @@ def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
     half = half.transformed(matrix, torch.linalg.inv_ex(matrix)[0])
     if len(drift) == channels:
         return half
-    moved = design @ drift[channels:].T
-    shift = (moved[:, :3, None] * turned(views.rotation, half.anchor.turn)[:, :, : views.shift_dimensions]).sum(1)
-    poses = Poses(half.poses.shift - shift, composed(half.poses.turn, -moved[:, 3:]))
+    move, turn = (design @ drift[channels:].T).chunk(2, 1)
+    shift = (move[:, :, None] * turned(views.rotation, half.anchor.turn)[:, :, : views.shift_dimensions]).sum(1)
+    poses = Poses(half.poses.shift - shift, composed(half.poses.turn, -turn))
     modes = mixed(rigid_modes(half.volumes[0]), drift[channels:])
     return replace(half, volumes=half.volumes + modes, estimate=half.estimate + modes, poses=poses)
 

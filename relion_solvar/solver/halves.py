@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.fourier.shrinkage import component_activity, normalised_energy, shared_power, shrink, smoothed
 from relion_solvar.fourier.volumes import (
     from_shells,
@@ -17,7 +16,8 @@ from relion_solvar.fourier.volumes import (
     spectrum,
 )
 from relion_solvar.solver.gauge import imaging_modes, without_nuisance_modes
-from relion_solvar.solver.model import HalfModel, Model, Problem, SolverSettings, blocks
+from relion_solvar.solver.model import HalfModel, Model, blocks
+from relion_solvar.solver.problem import Problem, SolverSettings
 from relion_solvar.tuning import TUNING
 
 
@@ -28,18 +28,11 @@ def highpass(shell: Tensor, settings: SolverSettings) -> Tensor:
     return torch.sin(torch.pi / 2 * (2.5 * shell / settings.highpass_shell - 2).clamp(0, 1)) ** 2
 
 
-def joint_coverage(problem: Problem, model: Model) -> Tensor:
-    """(b, b, b // 2 + 1) the halves' average coverage within the band."""
-    k = radius(model.box, model.noise.device)
-    both = problem.coverage_at(0, model.noise, model.box) + problem.coverage_at(1, model.noise, model.box)
-    return both / 2 * (k > 0) * (k < model.band + 0.5)
-
-
 def component_products(problem: Problem, model: Model) -> Tensor:
     """(2, r, 2, r) inner products of the halves' components, as their whitened slices have them on average."""
     views = (problem.halves[0].count + problem.halves[1].count) / 2
     components = torch.cat([half.volumes[1:] for half in model.halves])
-    products = inner_products(components, joint_coverage(problem, model) / (2 * views))
+    products = inner_products(components, problem.joint_coverage(model) / (2 * views))
     return products.reshape(2, model.rank, 2, model.rank)
 
 
@@ -64,15 +57,9 @@ def paired(problem: Problem, model: Model) -> Model:
     )
 
 
-def channel_masks(problem: Problem, model: Model) -> Tensor:
-    """(c, b, b, b) where each channel's power is measured, and where a component may lie."""
-    masks = zip((problem.mask, *problem.regions), (1, *model.ranks), strict=True)
-    return torch.cat([resample_mask(mask, model.box).expand(count, -1, -1, -1) for mask, count in masks])
-
-
 def regularised(problem: Problem, model: Model) -> Model:
     """Each half's volumes, filtered anew from its estimate."""
-    masks, coverage = channel_masks(problem, model), joint_coverage(problem, model)
+    masks, coverage = problem.channel_masks(model.ranks, model.box), problem.joint_coverage(model)
     snr = half_snr(problem, model, coverage, masks)
     weight = coverage / (problem.halves[0].count + problem.halves[1].count)
     halves = []

@@ -1,17 +1,20 @@
 """The one place where the halves' volumes meet: the reported components, and every particle's latents under them."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from relion_solvar.fourier.volumes import mixed
-from relion_solvar.solver.halves import channel_masks, filtered, half_snr, joint_coverage
-from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.halves import filtered, half_snr
+from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.posterior import Observations, Posterior
 from relion_solvar.solver.priors import improve_prior_factor
+from relion_solvar.solver.problem import Problem, Shared, each_half
 from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.solver.views import Views
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,10 @@ class Joint:
     @classmethod
     def of(cls, problem: Problem, model: Model, volumes: Tensor) -> "Joint":
         (problem, model), block = primary(problem, model), slice(1, 1 + model.ranks[0])
-        observations = observed(problem, model, volumes, (0, 1), model.band)
+        observations = observed(problem, model, volumes)
         factor = prior_factor_for(model.halves[0], observations)
         for _ in range(2):
-            factor = improve_prior_factor(observations, factor, model.ranks, problem.settings)
+            factor = improve_prior_factor(Shared.of(problem, model, 0), observations, factor)
         components, turn = mixed(volumes[block], factor[block, block]), torch.eye(len(factor), device=factor.device)
         turn[block, block].copy_(principal_axes(components))
         channels = 1 + model.rank
@@ -69,9 +72,9 @@ def joint_volumes(problem: Problem, model: Model) -> Tensor:
     first, second = model.halves
     if problem.settings.optimiser == "adam":  # the paper's recipe has its own regulariser
         return (first.volumes + second.volumes) / 2
-    masks = channel_masks(problem, model)
+    masks = problem.channel_masks(model.ranks, model.box)
     both = replace(first, volumes=(first.volumes + second.volumes) / 2, estimate=(first.estimate + second.estimate) / 2)
-    coverage = joint_coverage(problem, model)
+    coverage = problem.joint_coverage(model)
     return filtered(problem, both, 2 * half_snr(problem, model, coverage, masks), coverage, masks, model.ranks)
 
 
@@ -83,23 +86,16 @@ def primary(problem: Problem, model: Model) -> tuple[Problem, Model]:
     return replace(problem, halves=(views[0], views[1])), model.with_halves(halves)
 
 
-def observed(
-    problem: Problem, model: Model, volumes: Tensor, indices: tuple[int, ...], band: int
-) -> list[Observations]:
-    """The views of these halves under `volumes`, up to shell `band`."""
-    grid, observations = problem.kernel.to_grid(volumes), []
-    for index in indices:
-        views, half = problem.halves[index], model.halves[index]
-        weighting = views.weighting(model.noise, band)
-        observations += observe(problem, grid, views, half, weighting)
-    return observations
+def observed(problem: Problem, model: Model, volumes: Tensor) -> list[Observations]:
+    """The views of both halves under `volumes`."""
+    first, second = each_half(partial(observe, grid=problem.kernel.to_grid(volumes)), problem, model)
+    return first + second
 
 
-def own_latents(problem: Problem, model: Model, index: int) -> Latents:
+def own_latents(shared: Shared, views: Views, half: HalfModel) -> Latents:
     """Of one half's views under its own model, nuisance components included."""
-    half = model.halves[index]
-    observations = observed(problem, model, half.volumes, (index,), model.band)
-    return Latents.of(observations, prior_factor_for(half, observations), model.rank)
+    observations = observe(shared, views, half, shared.kernel.to_grid(half.volumes))
+    return Latents.of(observations, prior_factor_for(half, observations), half.channels - 1)
 
 
 def principal_axes(components: Tensor) -> Tensor:

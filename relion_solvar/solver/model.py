@@ -1,4 +1,4 @@
-"""The problem that the solver is given, and the state that it carries from pass to pass.
+"""The model that the solver carries from pass to pass.
 
 An image is `transfer * slice(contrast * (mean + sum(latent[j] * component[j]))) + noise`, with unit normal
 latents. Each half has its own mean, components, poses and priors.
@@ -13,71 +13,10 @@ import torch
 from torch import Tensor
 
 from relion_solvar.fourier.resampling import resample_map
-from relion_solvar.fourier.volumes import crop_spectrum, from_shells, mixed
-from relion_solvar.kernels.interface import Kernel
+from relion_solvar.fourier.volumes import mixed
 from relion_solvar.solver.collective import from_writer
-from relion_solvar.solver.views import Poses, Views
+from relion_solvar.solver.views import Poses
 from relion_solvar.tuning import TUNING
-
-
-@dataclass(frozen=True)
-class SolverSettings:
-    rank: int | None = None  # None: chosen from the evidence
-    most_rank: int = 19  # of those that the evidence may choose
-    objective: str = "ml"
-    optimiser: str = "fisher"
-    refine_poses: bool = True
-    poses_were_fitted: bool = False  # to these images, and to no finer detail than the working box holds
-    may_move_as_one: bool = False  # the poses are those of a larger body, from which all else was subtracted
-    refine_contrast: bool = True
-    reject_junk: bool = True
-    search_poses: bool = True  # if they are refined
-    highpass_shell: float = 0.0  # components hold nothing coarser
-    shortcuts: bool = True
-    epochs: int | None = None
-    seed: int = 0
-
-
-@dataclass(frozen=True)
-class Problem:
-    halves: tuple[Views, Views]
-    kernel: Kernel
-    settings: SolverSettings
-    mask: Tensor  # (b, b, b) the molecule, at the working box
-    regions: tuple[Tensor, ...]  # (b, b, b) where components may lie: the focus, then perhaps the rest
-    coverage: tuple[Tensor, Tensor]  # (b, b, b // 2 + 1) each half's summed squared transfer, under `base_noise`
-    base_noise: Tensor  # (groups, shells)
-    diameter: float  # of the molecule, in box widths
-    symmetry: np.ndarray  # (g, 3, 3) rotations of the point group
-
-    @property
-    def box(self) -> int:
-        return self.mask.shape[-1]
-
-    @property
-    def full_band(self) -> int:
-        return self.box // 2 - 1
-
-    @property
-    def least_noise(self) -> Tensor:
-        """(groups, shells). Images without noise are fitted as if they had this much, which float32 can resolve."""
-        return self.base_noise / 100
-
-    def shell(self, cycles: float) -> int:
-        """The shell, within the working box, at which so many waves fit across the molecule."""
-        return min(max(round(cycles / self.diameter), 3), self.full_band)
-
-    def thinned(self, stride: int) -> "Problem":
-        """With every `stride`-th view of each half."""
-        if stride == 1:
-            return self
-        halves = self.halves[0].thinned(stride), self.halves[1].thinned(stride)
-        return replace(self, halves=halves, coverage=(self.coverage[0] / stride, self.coverage[1] / stride))
-
-    def coverage_at(self, half: int, noise: Tensor, box: int) -> Tensor:
-        """(box, box, box // 2 + 1) the half's coverage under another noise spectrum."""
-        change = (self.base_noise / noise).mean(0)
-        return crop_spectrum(self.coverage[half], box) * from_shells(change, box)
 
 
 @dataclass(frozen=True)
@@ -91,16 +30,16 @@ class Prior:
 
 
 @dataclass(frozen=True)
-class Standing:
+class Quality:
     """How far each of n views is trusted."""
 
-    weight: Tensor  # (n,) in the fit: the probability that it is sound, or 0 if that is negligible
+    weight: Tensor  # (n,) in the fit: the probability that it is good, or 0 if that is negligible
     junk_odds: Tensor  # (n,) logarithm of the odds that it is not
     fault: Tensor  # (n,) int64: the history.Fault that it would have if so
 
     @classmethod
-    def trusting(cls, like: Tensor) -> "Standing":
-        """Of as many views as `like` (n, ...) has rows, before any is judged."""
+    def trusting(cls, like: Tensor) -> "Quality":
+        """Of as many views as `like` (n, ...) has rows, before any is classified."""
         zeros = like.new_zeros(len(like))
         return cls(zeros + 1, zeros - 10, zeros.long())
 
@@ -116,7 +55,15 @@ class HalfModel:
     poses: Poses
     prior: Prior
     anchor: Poses  # where each view's pose prior is centred: 0, the input's pose, unless a search placed it anew
-    standing: Standing
+    quality: Quality
+
+    @property
+    def channels(self) -> int:
+        return len(self.volumes)
+
+    @property
+    def box(self) -> int:
+        return self.volumes.shape[-1]
 
     @property
     def measured(self) -> Tensor:
@@ -151,7 +98,7 @@ class HalfModel:
     def per_view(self, change: Callable[..., Tensor], *others: "HalfModel") -> "HalfModel":
         """With `change` applied to every tensor that has a row for each view, and to its likes in `others`."""
         fields = {"coefficients": change(*(half.coefficients for half in (self, *others)))}
-        for name in ("poses", "anchor", "standing"):
+        for name in ("poses", "anchor", "quality"):
             records = [getattr(half, name) for half in (self, *others)]
             fields[name] = type(records[0])(*map(change, *(vars(record).values() for record in records)))
         return replace(self, **fields)  # type: ignore[arg-type]
@@ -178,7 +125,7 @@ class Model:
 
     @property
     def box(self) -> int:
-        return self.halves[0].volumes.shape[-1]
+        return self.halves[0].box
 
     def with_halves(self, halves: Iterable[HalfModel]) -> "Model":
         first, second = halves
@@ -189,7 +136,7 @@ class Model:
 
         def shared(half: HalfModel) -> HalfModel:
             volumes, estimate, uncertainty = map(from_writer, (half.volumes, half.estimate, half.uncertainty))
-            prior = Prior(*map(from_writer, vars(half.prior).values()))
+            prior = Prior(**{name: from_writer(value) for name, value in vars(half.prior).items()})
             return replace(half, volumes=volumes, estimate=estimate, uncertainty=uncertainty, prior=prior)
 
         return replace(self.with_halves(map(shared, self.halves)), noise=from_writer(self.noise))
@@ -198,11 +145,6 @@ class Model:
         """Half `index` with the other half's components, which have not seen its noise. For tests, not for fitting."""
         half = self.halves[index]
         return replace(half, volumes=torch.cat([half.volumes[:1], self.halves[1 - index].volumes[1:]]))
-
-    def thinned(self, problem: Problem, stride: int) -> "Model":
-        """With the views that `problem.thinned(stride)` keeps."""
-        pairs = zip(self.halves, problem.halves, strict=True)
-        return self.with_halves((half.select(views.tensor(views.every(stride))) for half, views in pairs))
 
     def at_band(self, band: int, most: int) -> "Model":
         """On the smallest grid, up to box `most`, that holds this band."""

@@ -14,16 +14,12 @@ from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
-_VIEWS_PER_GROUP = 1500  # of each half
-_MOST_VIEWS = 6000
-_LEAST_SHARE = 20  # one view in so many, at least: the spectrum's error must stay below what all of them can detect
 _CHUNK = 256
 
 
 def noise_sample(views: Views) -> np.ndarray:
-    """Indices of the views that the spectrum is measured on."""
-    wanted = min(_VIEWS_PER_GROUP * len(views.magnification), max(_MOST_VIEWS, 50 * len(views.magnification)))
-    return views.every(min(max(views.count * (views.tilts.most if views.tilts else 1) // wanted, 1), _LEAST_SHARE))
+    """Indices of the views that the spectrum is measured on. Many groups need more."""
+    return views.first(max(TUNING.learning_particles, TUNING.pooled_noise_views * len(views.magnification)))
 
 
 def round_window(box: int, radius: float, device: torch.device) -> Tensor:

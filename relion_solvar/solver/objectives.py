@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from relion_solvar.solver.posterior import Posterior, variable_columns
+from relion_solvar.solver.posterior import Posterior
 
 
 def loss_terms(gram: Tensor, contrast: Tensor, channels: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -49,19 +49,20 @@ class Score:
     variance: Tensor  # (c, c) of the score's noise, per unit of coverage
 
 
-def ml_score(posterior: Posterior, channels: int) -> Score:
+def ml_score(posterior: Posterior) -> Score:
     """Residual times coefficient, averaged over the posterior. It is back-projected at the posterior's mean pose."""
-    coefficients = posterior.mean()[:, :channels]
-    moments = posterior.covariance()[:, :, :channels]
-    moments[:, :channels].add_(coefficients[:, :, None] * coefficients[:, None])
+    layout = posterior.observations.layout
+    coefficients = posterior.mean()[:, layout.coefficients]
+    moments = posterior.covariance()[:, :, layout.coefficients]
+    moments[:, layout.coefficients].add_(coefficients[:, :, None] * coefficients[:, None])
     weight = posterior.observations.weight[:, None]
     curvature, variance = (coefficients * weight).T @ coefficients, (coefficients * weight**2).T @ coefficients
-    return Score(_on_columns(coefficients, -moments, channels).mul_(weight[..., None]), curvature, variance)
+    return Score(layout.on_columns(-moments, coefficients[:, None]).mul_(weight[..., None]), curvature, variance)
 
 
-def ls_score(posterior: Posterior, channels: int) -> Score:
+def ls_score(posterior: Posterior) -> Score:
     """y y'A - A (A'A + I) for the components; the mean keeps its likelihood score. Poses are fixed."""
-    likelihood, observations = ml_score(posterior, channels), posterior.observations
+    likelihood, observations = ml_score(posterior), posterior.observations
     contrast, scale, latent = (posterior.mean()[:, :1], observations.scale[:, 1:], posterior.prior_factor[1:, 1:])
     signal = (
         observations.signal[:, 1:]
@@ -72,18 +73,11 @@ def ls_score(posterior: Posterior, channels: int) -> Score:
     overlap = covariance @ observations.precision[:, 1:, 1:] @ covariance * scale[:, None] * scale[:, :, None]
     moments = torch.cat([(contrast * weights[:, 1:])[:, None], overlap + covariance * scale[:, :, None] ** 2], 1)
     trust = observations.weight[:, None, None]
-    mix = torch.cat([likelihood.mix[:, :, :1], _on_columns(weights[:, 1:], -moments, channels) * trust], 2)
+    of_components = observations.layout.on_columns(-moments, weights[:, None, 1:])
+    mix = torch.cat([likelihood.mix[:, :, :1], of_components * trust], 2)
     # A step within the span of A changes A A' twice as much as one across it, and would diverge on `overlap` alone.
     curvature = torch.block_diag(likelihood.curvature[:1, :1], 2 * (overlap * trust).sum(0))
     return Score(mix, curvature, (weights * trust[:, 0] ** 2).T @ weights)
 
 
 SCORES = {"ml": ml_score, "ls": ls_score}
-
-
-def _on_columns(image: Tensor, variables: Tensor, channels: int) -> Tensor:
-    """(n, K, d) from the image's weights (n, d) and the variables' (n, v, d)."""
-    count, size, outputs = variables.shape
-    mix = variables.new_zeros((count, size + 2, outputs))
-    mix[:, channels].copy_(image)
-    return mix.index_copy_(1, variable_columns(channels, size + 2, mix.device), variables)

@@ -10,22 +10,61 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from relion_solvar.kernels.interface import IMAGE, SHIFT
 from relion_solvar.optics.poses import composed
 from relion_solvar.solver.model import HalfModel, Prior
 from relion_solvar.solver.views import Poses
 from relion_solvar.tuning import TUNING
 
-POSE_TURN = slice(-3, None)  # among the variables: the contrast, the latents, the shift and the turn
 
+@dataclass(frozen=True)
+class Layout:
+    """Where each variable stands among the v of a view."""
 
-def pose_shift(channels: int) -> slice:
-    return slice(channels, -3)
+    channels: int
+    shift_dimensions: int  # 0 where the pose is no variable
+
+    contrast = slice(0, 1)
+
+    @property
+    def coefficients(self) -> slice:
+        return slice(0, self.channels)
+
+    @property
+    def latents(self) -> slice:
+        return slice(1, self.channels)
+
+    @property
+    def shift(self) -> slice:
+        return slice(self.channels, self.channels + self.shift_dimensions)
+
+    @property
+    def turn(self) -> slice:
+        return slice(self.shift.stop, self.shift.stop + 3 * self.has_pose)
+
+    @property
+    def pose(self) -> slice:
+        return slice(self.shift.start, self.turn.stop)
+
+    @property
+    def has_pose(self) -> bool:
+        return self.shift_dimensions > 0
+
+    def of_columns(self, values: Tensor, axis: int) -> Tensor:
+        """`values` along the kernel's columns, without those of the image and the transfer function."""
+        before, _, after = values.tensor_split([self.channels, self.channels + SHIFT.start], axis)
+        return torch.cat([before, after], axis)
+
+    def on_columns(self, variables: Tensor, image: Tensor) -> Tensor:
+        """(n, K, ...) weights on the kernel's columns, from the variables' (n, v, ...) and the image's (n, 1, ...)."""
+        return torch.cat([variables[:, self.coefficients], image, 0 * image, variables[:, self.pose]], 1)
 
 
 @dataclass(frozen=True)
 class Observations:
     """Each view's likelihood, in terms of the variables' departure from their prior means."""
 
+    layout: Layout
     centre: Tensor  # (n, v) prior means
     scale: Tensor  # (n, v) the variables are centre + scale * (root @ unit normal)
     precision: Tensor  # (n, v, v) of `departure / scale`
@@ -37,20 +76,21 @@ class Observations:
     @classmethod
     def of(cls, gram: Tensor, group: Tensor, half: HalfModel) -> "Observations":
         """From (n, K, K) Gram matrices. Poses are variables if these have the tangent's columns."""
-        channels = half.coefficients.shape[1]
-        rows = torch.cat([gram[:, :channels], gram[:, channels + 2 :]], 1)
-        precision, signal = torch.cat([rows[:, :, :channels], rows[:, :, channels + 2 :]], 2), rows[:, :, channels]
+        channels = half.channels
+        layout = Layout(channels, half.poses.shift.shape[1] * (gram.shape[1] > channels + SHIFT.start))
+        rows = layout.of_columns(gram, 1)
+        precision, signal = layout.of_columns(rows, 2), rows[:, :, channels + IMAGE]
         contrast = half.coefficients[:, :1].clamp(min=TUNING.least_contrast)
         expected = half.prior.group_scale.index_select(0, group)[:, None]
         to_anchor = half.anchor.shift - half.poses.shift, composed(-half.poses.turn, half.anchor.turn)
         centre = torch.cat([expected, 0 * half.coefficients[:, 1:], *to_anchor], 1)
         scale = torch.cat([expected, contrast.expand(-1, channels - 1), _pose_scale(half)], 1)
-        centre, scale = centre[:, : signal.shape[1]], scale[:, : signal.shape[1]]
+        centre, scale = centre[:, : layout.pose.stop], scale[:, : layout.pose.stop]
         residual = signal - (precision * centre[:, None]).sum(2)
-        energy = gram[:, channels, channels] - ((signal + residual) * centre).sum(1)
+        energy = gram[:, channels + IMAGE, channels + IMAGE] - ((signal + residual) * centre).sum(1)
         precision.mul_(scale[:, None]).mul_(scale[:, :, None])
-        weight = half.standing.weight
-        return cls(centre, scale, precision, residual * scale, energy, weight, weight * ~half.relocated)
+        weight = half.quality.weight
+        return cls(layout, centre, scale, precision, residual * scale, energy, weight, weight * ~half.relocated)
 
     def whitened(self, prior_factor: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
@@ -93,7 +133,7 @@ class Posterior:
 
 def reweighted(observations: list[Observations], half: HalfModel) -> list[Observations]:
     """Of all the half's views, with the weights that they have now."""
-    sizes, weight = [len(chunk.weight) for chunk in observations], half.standing.weight
+    sizes, weight = [len(chunk.weight) for chunk in observations], half.quality.weight
     parts = zip(observations, weight.split(sizes), (weight * ~half.relocated).split(sizes), strict=True)
     return [replace(chunk, weight=weight, pose_weight=pose_weight) for chunk, weight, pose_weight in parts]
 
@@ -111,38 +151,27 @@ def cholesky(precision: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(precision)[0]
 
 
-def variable_columns(channels: int, columns: int, device: torch.device) -> Tensor:
-    """The kernel's columns that belong to variables: all but the image and the transfer function."""
-    return torch.cat([torch.arange(channels, device=device), torch.arange(channels + 2, columns, device=device)])
-
-
-def residual_mix(posterior: Posterior, channels: int) -> Tensor:
+def residual_mix(posterior: Posterior) -> Tensor:
     """(n, K) weights on the kernel's columns that give each image less its expected prediction."""
     mean = posterior.mean()
-    return torch.cat([-mean[:, :channels], torch.ones_like(mean[:, :1]), 0 * mean[:, :1], -mean[:, channels:]], 1)
+    return posterior.observations.layout.on_columns(-mean, torch.ones_like(mean[:, :1]))
 
 
-def factor_of(prior: Prior, channels: int, variables: int) -> Tensor:
+def factor_of(prior: Prior, layout: Layout) -> Tensor:
     """(v, v) block-diagonal factor of the variables' prior covariance."""
-    latent = torch.eye(channels - 1, device=prior.contrast.device)
-    return torch.block_diag(prior.contrast, latent, prior.shift, prior.turn)[:variables, :variables]
+    latent = torch.eye(layout.channels - 1, device=prior.contrast.device)
+    return torch.block_diag(prior.contrast, latent, *(prior.shift, prior.turn) * layout.has_pose)
 
 
-def with_factor(prior: Prior, prior_factor: Tensor, channels: int) -> Prior:
-    """The prior with the contrast and pose blocks of `prior_factor`."""
-    prior = replace(prior, contrast=prior_factor[:1, :1].clone())
-    if len(prior_factor) == channels:
-        return prior
-    return replace(
-        prior,
-        shift=prior_factor[pose_shift(channels), pose_shift(channels)].clone(),
-        turn=prior_factor[POSE_TURN, POSE_TURN].clone(),
-    )
+def with_factor(prior: Prior, prior_factor: Tensor, layout: Layout) -> Prior:
+    """The prior with the contrast and pose blocks of `prior_factor` (v, v)."""
+    blocks = {"contrast": layout.contrast} | ({"shift": layout.shift, "turn": layout.turn} if layout.has_pose else {})
+    return replace(prior, **{name: prior_factor[block, block].clone() for name, block in blocks.items()})
 
 
 def with_unit_latents(half: HalfModel, prior_factor: Tensor) -> HalfModel:
     """The half with the latents' block of `prior_factor` (v, v) moved into its components."""
-    latents = slice(1, len(half.volumes))
+    latents = slice(1, half.channels)
     matrix = torch.block_diag(prior_factor.new_ones((1, 1)), prior_factor[latents, latents])
     return half.transformed(matrix, torch.linalg.inv_ex(matrix)[0])
 
@@ -153,9 +182,9 @@ def matrix_power(matrix: Tensor, power: float, floor: float = 1e-12) -> Tensor:
     return ((vectors * values.clamp(min=floor) ** power) @ vectors.mT).to(matrix.dtype)
 
 
-def stepped(half: HalfModel, mean: Tensor) -> HalfModel:
-    """The half with the coefficients and poses of the posterior means (n, v)."""
-    channels, poses = half.coefficients.shape[1], half.poses
-    if mean.shape[1] > channels:
-        poses = Poses(poses.shift + mean[:, pose_shift(channels)], composed(poses.turn, mean[:, POSE_TURN]))
-    return replace(half, coefficients=mean[:, :channels].contiguous(), poses=poses)
+def stepped(half: HalfModel, posteriors: list[Posterior]) -> HalfModel:
+    """The half with the coefficients and poses of its views' posterior means."""
+    mean, layout, poses = torch.cat([each.mean() for each in posteriors]), posteriors[0].observations.layout, half.poses
+    if layout.has_pose:
+        poses = Poses(poses.shift + mean[:, layout.shift], composed(poses.turn, mean[:, layout.turn]))
+    return replace(half, coefficients=mean[:, layout.coefficients].contiguous(), poses=poses)

@@ -6,31 +6,26 @@ import torch
 from torch import Tensor
 
 from relion_solvar.solver.collective import sum_over_processes
-from relion_solvar.solver.model import SolverSettings, blocks
-from relion_solvar.solver.posterior import POSE_TURN, Observations, Posterior, matrix_power, pose_shift
+from relion_solvar.solver.model import blocks
+from relion_solvar.solver.posterior import Observations, Posterior, matrix_power
+from relion_solvar.solver.problem import Shared
 from relion_solvar.tuning import TUNING
 
 
-def improve_prior_factor(
-    observations: Sequence[Observations],
-    factor: Tensor,
-    ranks: tuple[int, ...],
-    settings: SolverSettings,
-    searching: bool = False,
-) -> Tensor:
+def improve_prior_factor(shared: Shared, observations: Sequence[Observations], factor: Tensor) -> Tensor:
     """One step of Fisher scoring on each block of the prior covariance, given by its factor (v, v).
 
     Unlike an EM step, it is as fast for a variance near zero (good input poses, a weak component) as
     for a large one.
     """
-    channels = 1 + sum(ranks)
-    nuisances = [slice(0, 1)] * settings.refine_contrast + [pose_shift(channels), POSE_TURN] * (len(factor) > channels)
+    layout, settings = observations[0].layout, shared.settings
+    nuisances = [layout.contrast] * settings.refine_contrast + [layout.shift, layout.turn] * layout.has_pose
     widening = factor.new_ones(len(factor))
-    widening[channels:].fill_(TUNING.fitted_widening if settings.poses_were_fitted else 1)
+    widening[layout.pose].fill_(TUNING.fitted_widening if settings.poses_were_fitted else 1)
     factor = factor / widening
     parts = [
-        (block, TUNING.searching_information if searching else TUNING.least_information)
-        for block in blocks(ranks)
+        (block, TUNING.searching_information if shared.searching else TUNING.least_information)
+        for block in blocks(shared.ranks)
         if block.stop > block.start
     ]
     parts += [(block, TUNING.least_information) for block in nuisances]
@@ -38,7 +33,7 @@ def improve_prior_factor(
     for chunk in observations:
         posterior = Posterior.of(chunk, factor)
         for block, _ in parts:
-            weight = (chunk.pose_weight if block in (pose_shift(channels), POSE_TURN) else chunk.weight)[:, None]
+            weight = (chunk.pose_weight if block in (layout.shift, layout.turn) else chunk.weight)[:, None]
             mean = posterior.unit_mean[:, block]
             measured = torch.eye(mean.shape[1], device=factor.device) - posterior.unit_covariance[:, block, block]
             weighted = measured * weight[..., None]
@@ -57,18 +52,19 @@ def improve_prior_factor(
     return factor * widening
 
 
-def with_shown_latents(observations: Sequence[Observations], factor: Tensor, channels: int) -> Tensor:
+def with_shown_latents(observations: Sequence[Observations], factor: Tensor) -> Tensor:
     """The `factor` (v, v), with each latent's variance cut to what these views show, or to 0 if that is chance."""
-    sums = factor.new_zeros((2, channels - 1))
+    latents = observations[0].layout.latents
+    sums = factor.new_zeros((2, latents.stop - latents.start))
     for chunk in observations:
         posterior = Posterior.of(chunk, factor)
-        measured = 1 - posterior.unit_covariance.diagonal(dim1=1, dim2=2)[:, 1:channels]
-        sums += chunk.weight @ torch.stack([posterior.unit_mean[:, 1:channels] ** 2 - measured, measured**2])
+        measured = 1 - posterior.unit_covariance.diagonal(dim1=1, dim2=2)[:, latents]
+        sums += chunk.weight @ torch.stack([posterior.unit_mean[:, latents] ** 2 - measured, measured**2])
     excess, information = sum_over_processes(sums).unbind()
     variance = 1 + excess / information.clamp(min=1e-20)  # after one step of Fisher scoring
     shown = variance * (information / 2).sqrt() > TUNING.shown_evidence
     scale = factor.new_ones(len(factor))
-    scale[1:channels] = (variance.clamp(0, 1) * shown).sqrt()
+    scale[latents] = (variance.clamp(0, 1) * shown).sqrt()
     return factor * scale
 
 

@@ -1,4 +1,7 @@
-"""The solver's steps in order. `advance` takes one, and depends on nothing but the problem and the state."""
+"""The solver's stages, in order. `advance` takes one round of a stage, and depends on nothing but its arguments.
+
+A round ends by naming the stage that comes next, which may be its own. Checkpoints lie between rounds.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,13 +18,14 @@ from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.halves import paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
-from relion_solvar.solver.junk.judging import readmitted_if_unrelated, screened
-from relion_solvar.solver.junk.search import searched
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.junk.classifying import classify, trusting_if_unrelated
+from relion_solvar.solver.model import Model
 from relion_solvar.solver.paper import adam
-from relion_solvar.solver.polishing import polished
-from relion_solvar.solver.start import widened, with_more_components
-from relion_solvar.solver.support.marching import earlier_bands, has_more_to_gain
+from relion_solvar.solver.poses.polishing import polished
+from relion_solvar.solver.poses.search import relocated
+from relion_solvar.solver.problem import Problem, each_half, updated
+from relion_solvar.solver.start import first_model, with_input_rows, with_more_components, with_rows
+from relion_solvar.solver.support.marching import has_more_to_gain
 from relion_solvar.solver.support.rank import Support, in_use, support
 from relion_solvar.solver.sweeps import align, measure_noise
 from relion_solvar.tuning import TUNING
@@ -31,137 +35,151 @@ AUTO_RANKS = (7, 11, 15, 19, 27, 39, 55, 79, 127)
 USUAL_RANK = 19  # that memory and disk are planned for. Higher ones use what is left
 _FIRST_PASSES, _MORE_PASSES = 3, 4  # that find strong components, and that new candidates get
 _SPARE_CANDIDATES = 2  # that must fail the test for the search to have found all there is
-
-
-@dataclass(frozen=True)
-class Step:
-    kind: str  # a key of _STEPS
-    band: int
-
-    @property
-    def cost(self) -> float:
-        """Roughly, in arbitrary units."""
-        return (100 + self.band**2) * _COST.get(self.kind, 0.05)
+DONE = "done"
 
 
 @dataclass(frozen=True)
 class SolverState:
     model: Model
-    plan: tuple[Step, ...]  # what is left to do
-    stride: int  # the model holds every stride-th view
+    stage: str  # a key of STAGES, or DONE
+    sample: int  # the model holds the views of so many particles of each half
+    polishing_band: int = 0  # that the poses have reached, if they go on beyond the components
     history: tuple[PassSummary, ...] = ()
     dropped: tuple[Candidate, ...] = ()
     moments: tuple[Tensor, ...] = ()  # Adam's, without a row per view
 
 
-def first_state(problem: Problem, model: Model) -> SolverState:
-    full, settings = problem.full_band, problem.settings
-    stride = 1
-    if settings.optimiser == "adam":
-        steps = [("noise", full), ("screen", full), ("seed", full // 4)]
-        steps += [
-            *(("epoch", band) for band in adam.bands(problem)),
-            ("settle", full),
-            ("screen", full),
-            ("prune", full),
-        ]
-    else:
-        if settings.shortcuts:
-            stride = max(min(views.count for views in problem.halves) // TUNING.search_views, 1)
-        steps = _fisher_steps(problem, stride > 1)
-    plan = tuple(Step(kind, min(max(band, 3), full)) for kind, band in steps)
-    return SolverState(model.thinned(problem, stride), plan, stride)
-
-
-def _fisher_steps(problem: Problem, thinned: bool) -> list[tuple[str, int]]:
-    """Frequency marching. The mean alone first sorts out junk and poses, so that no component starts as either."""
-    full, settings = problem.full_band, problem.settings
-    low = min(max(problem.shell(TUNING.search_cycles), math.ceil(1.5 * settings.highpass_shell)), full)
-    fine = max(problem.shell(TUNING.judging_cycles), low)
-    approach = [low // 2, 3 * low // 4, low] * settings.refine_poses
-    steps = [("noise", full), *(("pass", band) for band in approach), ("pass", fine), ("judge", fine), ("judge", fine)]
-    steps += [("noise", fine), ("seed", low), *_FIRST_PASSES * [("pass", low)], ("readmit", low)]
-    steps += [*_MORE_PASSES * [("pass", low)], ("noise", low)]
-    steps += [("grow", low), *[("widen", low), ("judge", low)] * thinned]
-    band, judged = low, False
-    for wider in _marching(problem, low):
-        if wider >= fine and not judged:
-            steps, judged = [*steps, ("judge", wider), ("grow", wider), ("limit", wider)], True
-        elif thinned and steps[-2][0] == "grow":  # the search is over
-            steps += [("widen", band), ("judge", wider), ("limit", wider)]
-        else:
-            steps += [("pass", wider), ("limit", wider)]
-        band = wider
-    # The components reach the last shells one pass after the mean, and are tested there. Many particles make one
-    # further pass enough, which a given rank need not wait for.
-    tested = settings.rank is None or not thinned
-    ending = ["noise", *["widen"] * thinned, *["judge"] * tested, "prune"]
-    if settings.refine_poses:  # they gain from the last shells only in the pass after the volumes have reached them
-        ending += ["judge"] * (not tested) + ["search"] * settings.search_poses + ["pass"] * tested
-    return steps + [(kind, full) for kind in (*ending, "judge")]
-
-
-def _marching(problem: Problem, band: int) -> Iterator[int]:
-    """The bands that follow this one."""
-    growth = TUNING.band_growth[problem.settings.refine_poses]
-    while band < problem.full_band:
-        band = math.ceil(band * growth) if band * growth**1.5 < problem.full_band else problem.full_band
-        yield band
+def first_state(problem: Problem, means: Tensor) -> SolverState:
+    """From each half's (2, b, b, b) starting mean."""
+    is_adam, sample = problem.settings.optimiser == "adam", _all_particles(problem)
+    if problem.settings.shortcuts and not is_adam:
+        sample = min(sample, TUNING.search_particles)
+    return SolverState(first_model(problem.sample(sample), means), "recipe" if is_adam else "mean", sample)
 
 
 def advance(problem: Problem, state: SolverState) -> SolverState:
-    step, state = state.plan[0], replace(state, plan=state.plan[1:])
-    if step.kind == "polish":
-        state = _polish(problem, state, step.band)
-    else:
-        if step.band != state.model.band:
-            state = replace(state, model=state.model.at_band(step.band, problem.box))
-        state = _STEPS[step.kind](problem if step.kind == "widen" else problem.thinned(state.stride), state)
-    return replace(state, model=state.model.as_the_writer_has_it(), moments=tuple(map(from_writer, state.moments)))
+    state = STAGES[state.stage](problem, state)
+    return replace(state, moments=tuple(map(from_writer, state.moments)))
 
 
-def _pass(problem: Problem, state: SolverState, judging: bool = False) -> SolverState:
-    prior_steps = 3 if not state.history or state.history[-1].rank < state.model.rank else 1
-    known_band = state.history[-1].band if state.history else 0
-    (first, gain), (second, more) = (
-        fisher_pass(problem, state.model, index, prior_steps, judging, known_band, _is_large(problem))
-        for index in (0, 1)
+def fit_mean(problem: Problem, state: SolverState) -> SolverState:
+    """The mean alone sorts out poses and junk, so that no component starts as either."""
+    state = _noise(problem, state, problem.full_band)
+    for band in _approach(problem):
+        state = one_pass(problem, state, band)
+    for with_junk in (False, True, True):
+        state = one_pass(problem, state, _detail_band(problem), with_junk)
+    return replace(_noise(problem, state, _detail_band(problem)), stage="seed")
+
+
+def seed_components(problem: Problem, state: SolverState) -> SolverState:
+    """Random candidates find the strong components."""
+    band, ranks = _search_band(problem), candidate_ranks(problem.settings.rank, len(problem.regions) > 1)
+    state = _changed(problem, state, band, partial(with_more_components, ranks=ranks))
+    for _ in range(_FIRST_PASSES):
+        state = one_pass(problem, state, band)
+    return replace(_changed(problem, state, band, partial(updated, trusting_if_unrelated)), stage="search")
+
+
+def search_components(problem: Problem, state: SolverState) -> SolverState:
+    """What the model lacks counts as noise, and hides weaker components, so the noise is measured again."""
+    for _ in range(_MORE_PASSES):
+        state = one_pass(problem, state, state.model.band)
+    return _with_more_candidates(problem, _noise(problem, state, state.model.band))
+
+
+def widen_band(problem: Problem, state: SolverState) -> SolverState:
+    """One step of frequency marching, while further shells add enough. Poses may go on alone later."""
+    model, sample = state.model, problem.sample(state.sample)
+    for_latents, for_poses = has_more_to_gain(sample, model, state.history)
+    is_large = problem.settings.shortcuts and _all_particles(problem) > TUNING.search_particles
+    if model.band == problem.full_band or not (for_latents or (for_poses and not is_large)):
+        return replace(state, stage="test", polishing_band=model.band * for_poses)
+    band = next(_wider_bands(problem, model.band))
+    if model.band < max(_detail_band(problem), _search_band(problem) + 1) <= band:
+        # Detail can show components that the search could not see.
+        return _with_more_candidates(problem, one_pass(problem, state, band, with_junk=True))
+    if state.sample < _all_particles(problem) and band > _detail_band(problem):
+        return one_pass(problem, _with_all_particles(problem, state), band, with_junk=True)
+    return one_pass(problem, state, band)
+
+
+def test_components(problem: Problem, state: SolverState) -> SolverState:
+    """The components reach the last shells one pass after the mean, and are tested there."""
+    band = state.model.band
+    state = _with_all_particles(problem, _noise(problem, state, band))
+    return replace(_pruned(problem, one_pass(problem, state, band, with_junk=True)), stage="finish")
+
+
+def finish(problem: Problem, state: SolverState) -> SolverState:
+    """Poses gain from the last shells only in the pass after the volumes have reached them."""
+    settings, band = problem.settings, state.model.band
+    if settings.refine_poses and settings.search_poses:
+        state = _changed(problem, state, band, partial(updated, relocated))
+    if settings.refine_poses:
+        state = one_pass(problem, state, band)
+    state = one_pass(problem, state, band, with_junk=True)
+    return replace(state, stage="polish" if 0 < state.polishing_band < problem.full_band else DONE)
+
+
+def polish_poses(problem: Problem, state: SolverState) -> SolverState:
+    """One wider band for the poses alone, for as long as the halves' means agree."""
+    band = next(_wider_bands(problem, state.polishing_band))
+    model, agree = polished(problem, state.model, band)
+    stage = "polish" if agree and band < problem.full_band else DONE
+    return replace(state, model=model.as_the_writer_has_it(), polishing_band=band, stage=stage)
+
+
+def follow_recipe(problem: Problem, state: SolverState) -> SolverState:
+    """One epoch of the paper's recipe, which takes the place of all other stages."""
+    bands, number, full = adam.bands(problem), len(state.history), problem.full_band
+    if number == 0:
+        state = _changed(problem, _noise(problem, state, full), full, partial(updated, classify))
+        ranks = candidate_ranks(problem.settings.rank, len(problem.regions) > 1)
+        state = _changed(problem, state, max(full // 4, 3), partial(with_more_components, ranks=ranks))
+    model, moments, gain = adam.epoch(problem, _at_band(problem, state.model, bands[number]), state.moments, number)
+    state = _recorded(problem, replace(state, moments=moments), model, gain)
+    if number + 1 < len(bands):
+        return state
+    state = _changed(problem, _changed(problem, state, full, adam.finished), full, partial(updated, classify))
+    return replace(_pruned(problem, state), moments=(), stage=DONE)
+
+
+STAGES: dict[str, Callable[[Problem, SolverState], SolverState]] = {
+    "mean": fit_mean,
+    "seed": seed_components,
+    "search": search_components,
+    "march": widen_band,
+    "test": test_components,
+    "finish": finish,
+    "polish": polish_poses,
+    "recipe": follow_recipe,
+}
+
+
+def one_pass(problem: Problem, state: SolverState, band: int, with_junk: bool = False) -> SolverState:
+    """A step of each half, and then their filters. `with_junk`, the views are first classified anew."""
+    problem, model = problem.sample(state.sample), _at_band(problem, state.model, band)
+    last = state.history[-1] if state.history else None
+    step = partial(
+        fisher_pass,
+        prior_steps=3 if last is None or last.rank < model.rank else 1,  # new variables start from guesses
+        classify=with_junk,
+        component_band=min(last.band, band) if last else band,
     )
-    model = paired(problem, regularised(problem, paired(problem, state.model.with_halves((first, second)))))
-    return _recorded(problem, state, model, gain + more)
+    halves, gains = zip(*each_half(step, problem, model), strict=True)
+    model = paired(problem, regularised(problem, paired(problem, model.with_halves(halves))))
+    return _recorded(problem, state, model, gains[0] + gains[1])
 
 
-def _is_large(problem: Problem) -> bool:
-    """Whether it takes the shortcuts that pay only where images, and not volumes, take the time."""
-    return problem.settings.shortcuts and min(views.count for views in problem.halves) >= TUNING.search_views
-
-
-def _each_half(step: Callable[[Problem, Model, int], HalfModel], problem: Problem, state: SolverState) -> SolverState:
-    return replace(state, model=state.model.with_halves(step(problem, state.model, index) for index in (0, 1)))
-
-
-def _epoch(problem: Problem, state: SolverState) -> SolverState:
-    model, moments, gain = adam.epoch(problem, state.model, state.moments, len(state.history))
-    return _recorded(problem, replace(state, moments=moments), model, gain)
-
-
-def _settle(problem: Problem, state: SolverState) -> SolverState:
-    return replace(state, model=adam.finished(problem, state.model), moments=())
-
-
-def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) -> SolverState:
-    priors = [half.prior for half in model.halves]
-    turn = sum(prior.turn.square().sum() for prior in priors) / 6
-    shift = sum(prior.shift.square().sum() / len(prior.shift) for prior in priors) / 2
-    views = sum(views.count for views in problem.halves)
-    trusted = sum_over_processes(torch.cat([half.standing.weight for half in model.halves]).sum()).clamp(min=1)
-    errors = math.degrees(math.sqrt(turn)), math.sqrt(shift)
-    summary = PassSummary(model.band, model.rank, float(gain / trusted), *errors, 1 - float(trusted) / views)
-    return replace(state, model=model, history=(*state.history, summary))
-
-
-def _noise(problem: Problem, state: SolverState) -> SolverState:
-    return replace(state, model=replace(state.model, noise=measure_noise(problem, state.model)))
+def share_done(problem: Problem, state: SolverState) -> float:
+    """Of the work, roughly: a pass costs as its pixels, and the last stages as four passes."""
+    if problem.settings.optimiser == "adam":
+        return len(state.history) / len(adam.bands(problem))
+    ending = {"finish": 3, "polish": 1, DONE: 0}.get(state.stage, 4)
+    ahead = [*_wider_bands(problem, state.model.band), *[problem.full_band] * ending] if ending == 4 else []
+    done = sum(each.band**2 for each in state.history)
+    return done / (done + sum(band**2 for band in ahead or [state.model.band] * ending))
 
 
 def candidate_ranks(rank: int | None, focused: bool) -> tuple[int, ...]:
@@ -170,50 +188,82 @@ def candidate_ranks(rank: int | None, focused: bool) -> tuple[int, ...]:
     return (candidates, TUNING.nuisance_rank if candidates else 0) if focused else (candidates,)
 
 
-def _seed(problem: Problem, state: SolverState) -> SolverState:
-    ranks = candidate_ranks(problem.settings.rank, len(problem.regions) > 1)
-    return replace(state, model=with_more_components(problem, state.model, ranks))
+def _all_particles(problem: Problem) -> int:
+    return max(views.particle_count for views in problem.halves)
 
 
-def _grow(problem: Problem, state: SolverState) -> SolverState:
-    """Add candidates while nearly all are in use, and let them search."""
+def _search_band(problem: Problem) -> int:
+    least = math.ceil(1.5 * problem.settings.highpass_shell)
+    return min(max(problem.shell(TUNING.search_cycles), least), problem.full_band)
+
+
+def _detail_band(problem: Problem) -> int:
+    return max(problem.shell(TUNING.detail_cycles), _search_band(problem))
+
+
+def _approach(problem: Problem) -> list[int]:
+    """The bands in which poses that are far off come within reach."""
+    band = _search_band(problem)
+    return [max(band // 2, 3), max(3 * band // 4, 3), band] if problem.settings.refine_poses else []
+
+
+def _wider_bands(problem: Problem, band: int) -> Iterator[int]:
+    growth = TUNING.band_growth[problem.settings.refine_poses]
+    while band < problem.full_band:
+        band = math.ceil(band * growth) if band * growth**1.5 < problem.full_band else problem.full_band
+        yield band
+
+
+def _at_band(problem: Problem, model: Model, band: int) -> Model:
+    return model if band == model.band else model.at_band(band, problem.box)
+
+
+def _changed(problem: Problem, state: SolverState, band: int, change: Callable[[Problem, Model], Model]) -> SolverState:
+    model = change(problem.sample(state.sample), _at_band(problem, state.model, band))
+    return replace(state, model=model.as_the_writer_has_it())
+
+
+def _noise(problem: Problem, state: SolverState, band: int) -> SolverState:
+    return _changed(problem, state, band, lambda problem, model: replace(model, noise=measure_noise(problem, model)))
+
+
+def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) -> SolverState:
+    model = model.as_the_writer_has_it()
+    priors = [half.prior for half in model.halves]
+    turn = sum(prior.turn.square().sum() for prior in priors) / 6
+    shift = sum(prior.shift.square().sum() / len(prior.shift) for prior in priors) / 2
+    views = sum(views.count for views in problem.halves)
+    trusted = sum_over_processes(torch.cat([half.quality.weight for half in model.halves]).sum()).clamp(min=1)
+    errors = math.degrees(math.sqrt(turn)), math.sqrt(shift)
+    summary = PassSummary(model.band, model.rank, float(gain / trusted), *errors, 1 - float(trusted) / views)
+    return replace(state, model=model, history=(*state.history, summary))
+
+
+def _with_more_candidates(problem: Problem, state: SolverState) -> SolverState:
+    """Go on with the search if nearly all candidates are in use, and otherwise with the marching."""
     model, rank = state.model, state.model.ranks[0]
-    if problem.settings.rank is not None or rank >= problem.settings.most_rank:
+    may_grow = problem.settings.rank is None and rank < problem.settings.most_rank
+    if not may_grow or (~in_use(problem.sample(state.sample), model)[:rank]).sum() >= _SPARE_CANDIDATES:
+        return replace(state, stage="march")
+    ranks = (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:])
+    return replace(_changed(problem, state, model.band, partial(with_more_components, ranks=ranks)), stage="search")
+
+
+def _with_all_particles(problem: Problem, state: SolverState) -> SolverState:
+    """Those beyond the sample start from the input, and their poses catch up under the present volumes."""
+    if state.sample >= _all_particles(problem):
         return state
-    if int((~in_use(problem, model)[:rank]).sum()) >= _SPARE_CANDIDATES:
-        return state
-    # What the model lacks counts as noise, and hides weaker components, so the noise is measured again.
-    search = (Step("pass", model.band),) * _MORE_PASSES + (Step("noise", model.band), Step("grow", model.band))
-    # A pass costs as the square of the rank, so a long search stays on the sample of views until it is over.
-    kinds = [step.kind for step in state.plan]
-    rest = state.plan[2:] if kinds[0] == "widen" and "widen" in kinds[1:] else state.plan
-    grown = with_more_components(problem, model, (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:]))
-    return replace(state, model=grown, plan=search + rest)
+    model = state.model.with_halves(
+        with_rows(with_input_rows(half, views), views.tensor(views.first(state.sample)), half)
+        for half, views in zip(state.model.halves, problem.halves, strict=True)
+    )
+    for band in [*_approach(problem), *_wider_bands(problem, _search_band(problem))]:
+        if problem.settings.refine_poses and band < model.band:
+            model = replace(updated(align, problem, replace(model, band=band)), band=model.band)
+    return replace(state, model=model.as_the_writer_has_it(), sample=_all_particles(problem))
 
 
-def _limit(problem: Problem, state: SolverState) -> SolverState:
-    """Stop marching once further shells would add little. With many views, poses go on alone if only they gain."""
-    model = state.model
-    if not problem.settings.shortcuts or model.band < problem.shell(TUNING.judging_cycles):
-        return state
-    earlier = earlier_bands([each.band for each in state.history if bool(each.rank) == bool(model.rank)], model.band)
-    if earlier is None:
-        return state
-    for_latents, for_poses = has_more_to_gain(problem, model, earlier)
-    if for_latents or (for_poses and not _is_large(problem)):
-        return state
-    ending = max(index for index, step in enumerate(state.plan) if step.kind == "noise")
-    plan = [replace(step, band=model.band) for step in state.plan[ending:]]
-    return replace(state, plan=(*plan, *(Step("polish", band) for band in _marching(problem, model.band) if for_poses)))
-
-
-def _polish(problem: Problem, state: SolverState, band: int) -> SolverState:
-    """The last steps of a plan, which end where the mean's detail does."""
-    model, reached = polished(problem, state.model, band)
-    return replace(state, model=model, plan=state.plan if reached else ())
-
-
-def _prune(problem: Problem, state: SolverState) -> SolverState:
+def _pruned(problem: Problem, state: SolverState) -> SolverState:
     """End the search: keep the components that may be supported, or the given number."""
     model, wanted = replace(state.model, searching=False), problem.settings.rank
     if wanted is not None or model.rank == 0:
@@ -229,42 +279,3 @@ def pruned(state: SolverState, found: Support, kept: np.ndarray) -> SolverState:
     variance = torch.stack([half.volumes[1:].square().mean((1, 2, 3)) for half in model.halves]).mean(0).cpu().numpy()
     rows = np.stack([variance, found.agreement, found.evidence], 1)[:rank][~kept[:rank]].tolist()
     return replace(state, model=model.keep(kept), dropped=(*starmap(Candidate, rows), *state.dropped))
-
-
-def _widen(problem: Problem, state: SolverState) -> SolverState:
-    """From every stride-th view to all, whose poses catch up under the present volumes. The next pass judges them."""
-    if state.stride == 1:
-        return state
-    model, low = widened(problem, state.model, state.stride), min(problem.shell(TUNING.search_cycles), state.model.band)
-    bands = [max(low // 2, 3), max(3 * low // 4, 3), low, *_marching(problem, low)]
-    for band in (band for band in bands if band < model.band and problem.settings.refine_poses):
-        model = model.with_halves(align(problem, replace(model, band=band), index) for index in (0, 1))
-    return replace(state, model=model, stride=1)
-
-
-_STEPS: dict[str, Callable[[Problem, SolverState], SolverState]] = {
-    "pass": _pass,
-    "judge": partial(_pass, judging=True),
-    "screen": partial(_each_half, screened),
-    "readmit": partial(_each_half, readmitted_if_unrelated),
-    "search": partial(_each_half, searched),
-    "epoch": _epoch,
-    "settle": _settle,
-    "align": partial(_each_half, align),  # only stored plans hold it
-    "noise": _noise,
-    "seed": _seed,
-    "grow": _grow,
-    "limit": _limit,
-    "prune": _prune,
-    "widen": _widen,
-}
-_COST = {
-    "pass": 1.0,
-    "judge": 1.2,
-    "search": 1.0,
-    "screen": 0.5,
-    "epoch": 1.0,
-    "align": 0.4,
-    "prune": 0.4,
-    "polish": 0.3,
-}

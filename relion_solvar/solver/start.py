@@ -9,8 +9,8 @@ from torch import Tensor
 from relion_solvar.fourier.volumes import coordinates, from_shells, from_spectrum, fsc, inner_products, radius, spectrum
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.solver.collective import from_writer
-from relion_solvar.solver.halves import channel_masks, joint_coverage
-from relion_solvar.solver.model import HalfModel, Model, Prior, Problem, SolverSettings, Standing, blocks
+from relion_solvar.solver.model import HalfModel, Model, Prior, Quality, blocks
+from relion_solvar.solver.problem import Problem, SolverSettings
 from relion_solvar.solver.reconstruction import backprojection, coarse_weight, divided, image_power, real_map
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
@@ -21,7 +21,7 @@ class Consensus:
     """One look at the images, with the input's poses and at the working box."""
 
     half_maps: Tensor  # (2, b, b, b) unfiltered
-    coverage: tuple[Tensor, Tensor]  # see Problem
+    coverage: tuple[Tensor, Tensor]  # (b, b, b // 2 + 1) of each half's average view, over `power`
     power: Tensor  # (groups, shells) of the images
 
     def filtered(self, volumes: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def reconstruct_consensus(kernel: Kernel, halves: tuple[Views, Views], box: int)
     for views in halves:
         contrast, weighting = views.rotation.new_ones(len(views)), views.weighting(power, band, first_shell=0)
         data, weight = backprojection(kernel, views, views.input_poses(), contrast, weighting, box, 2)
-        coverage.append(coarse_weight(weight))
+        coverage.append(coarse_weight(weight) / views.count)
         maps.append(real_map(divided(data, weight), box))
     return Consensus(torch.stack(maps), (coverage[0], coverage[1]), power)
 
@@ -51,9 +51,12 @@ def make_problem(
 ) -> Problem:
     """`mask` and `focus` are (b, b, b)."""
     regions = (mask,) if focus is None else (focus, mask * (1 - focus))
-    first, second = (_as_felt(coverage, regions[0]) for coverage in consensus.coverage)
+    first, second = (
+        replace(views, coverage=views.count * _as_felt(coverage, regions[0]))
+        for views, coverage in zip(halves, consensus.coverage, strict=True)
+    )
     diameter, symmetry = _diameter(consensus, mask), np.eye(3)[None] if symmetry is None else symmetry
-    return Problem(halves, kernel, settings, mask, regions, (first, second), consensus.power, diameter, symmetry)
+    return Problem(kernel, settings, mask, regions, consensus.power, diameter, symmetry, (first, second))
 
 
 def _diameter(consensus: Consensus, mask: Tensor) -> float:
@@ -91,25 +94,22 @@ def first_model(problem: Problem, means: Tensor) -> Model:
 
     def half(mean: Tensor, views: Views) -> HalfModel:
         contrast, poses = means.new_ones((len(views), 1)), views.input_poses()
-        return HalfModel(mean[None], mean[None], one, contrast, poses, prior, poses, Standing.trusting(contrast))
+        return HalfModel(mean[None], mean[None], one, contrast, poses, prior, poses, Quality.trusting(contrast))
 
     first, second = map(half, means.unbind(), problem.halves)
     return Model((first, second), (0,) * len(problem.regions), problem.base_noise, problem.full_band)
 
 
-def widened(problem: Problem, model: Model, stride: int) -> Model:
-    """The model of every `stride`-th view as one of all. The others start from the input."""
+def with_input_rows(half: HalfModel, views: Views) -> HalfModel:
+    """The half's volumes and priors, with these views as the input gives them."""
+    coefficients, poses = half.coefficients.new_zeros((len(views), half.channels)), views.input_poses()
+    coefficients[:, 0].copy_(half.prior.group_scale.index_select(0, views.group))
+    return replace(half, coefficients=coefficients, poses=poses, anchor=poses, quality=Quality.trusting(coefficients))
 
-    def with_all(half: HalfModel, views: Views) -> HalfModel:
-        index, poses = views.tensor(views.every(stride)), views.input_poses()
-        coefficients = half.coefficients.new_zeros((len(views), half.coefficients.shape[1]))
-        coefficients[:, 0].copy_(half.prior.group_scale.index_select(0, views.group))
-        fresh = replace(
-            half, coefficients=coefficients, poses=poses, anchor=poses, standing=Standing.trusting(coefficients)
-        )
-        return fresh.per_view(lambda new, known: new.index_copy(0, index, known), half)
 
-    return model.with_halves(map(with_all, model.halves, problem.halves))
+def with_rows(half: HalfModel, index: Tensor, known: HalfModel) -> HalfModel:
+    """The half with the views of `known` in place of those at `index`."""
+    return half.per_view(lambda old, new: old.index_copy(0, index, new), known)
 
 
 def with_more_components(problem: Problem, model: Model, ranks: tuple[int, ...]) -> Model:
@@ -118,14 +118,14 @@ def with_more_components(problem: Problem, model: Model, ranks: tuple[int, ...])
     kept = [0] + [block.start + j for block, old in zip(blocks(ranks), model.ranks, strict=True) for j in range(old)]
     matrix = torch.eye(channels)[kept].to(device)
     grown = replace(model, ranks=ranks, searching=True)
-    fresh = (1 - matrix.sum(0))[:, None, None, None] * channel_masks(problem, grown)
+    fresh = (1 - matrix.sum(0))[:, None, None, None] * problem.channel_masks(grown.ranks, grown.box)
     seed_cycles = max(TUNING.seed_cycles, problem.settings.highpass_shell * problem.diameter)
     envelope = torch.exp(-0.5 * (radius(model.box, device) * problem.diameter / seed_cycles) ** 2)
     halves = []
     for index, half in enumerate(model.halves):
         generator = torch.Generator().manual_seed((problem.settings.seed * 1009 + channels) * 2 + index)
         noise = from_spectrum(spectrum(torch.randn(fresh.shape, generator=generator).to(device)) * envelope) * fresh
-        signal = inner_products(noise, joint_coverage(problem, model) / (2 * problem.halves[index].count)).diagonal()
+        signal = inner_products(noise, problem.joint_coverage(model) / (2 * problem.halves[index].count)).diagonal()
         noise = noise * (0.5 / signal.clamp(min=1e-30)).sqrt()[:, None, None, None]
         half = half.transformed(matrix, matrix.T)
         halves.append(replace(half, volumes=half.volumes + noise, estimate=half.estimate + noise))

@@ -6,44 +6,45 @@ import torch
 from torch import Tensor
 
 from relion_solvar.kernels.gridding import Grid
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.noise import NoiseMeter, noise_sample
 from relion_solvar.solver.posterior import Observations, Posterior, factor_of, residual_mix, stepped, with_factor
 from relion_solvar.solver.priors import improve_prior_factor, with_shown_latents
-from relion_solvar.solver.views import Views, Weighting, image_band
+from relion_solvar.solver.problem import Problem, Shared
+from relion_solvar.solver.views import Views, image_band
 
 _DRAWS = 4096
 
 
-def observe(problem: Problem, grid: Grid, views: Views, half: HalfModel, weighting: Weighting) -> list[Observations]:
-    """The likelihood of each batch of views. Where poses are refined, they are among the variables."""
+def tangent(shared: Shared, half: HalfModel) -> Tensor | None:
+    """What makes the kernel add the derivatives by the pose, where poses are refined."""
+    return half.tangent if shared.settings.refine_poses else None
+
+
+def observe(shared: Shared, views: Views, half: HalfModel, grid: Grid, band: int | None = None) -> list[Observations]:
+    """The likelihood of each batch of views under the volumes in `grid`, by default in the shared band."""
     observations = []
-    for part, batch in views.batches(half.poses, weighting):
+    for part, batch in views.batches(half.poses, views.weighting(shared.noise, band or shared.band)):
         rows = half.part(part)
-        gram = problem.kernel.gram(grid, batch, rows.tangent if problem.settings.refine_poses else None)
+        gram = shared.kernel.gram(grid, batch, tangent(shared, rows))
         observations.append(Observations.of(gram, batch.view_group, rows))
     return observations
 
 
 def prior_factor_for(half: HalfModel, observations: list[Observations]) -> Tensor:
-    return factor_of(half.prior, half.coefficients.shape[1], observations[0].signal.shape[1])
+    return factor_of(half.prior, observations[0].layout)
 
 
-def align(problem: Problem, model: Model, index: int) -> HalfModel:
-    """One Gauss-Newton step on each view's pose, contrast and latents, under the half's own model."""
-    half, views = model.halves[index], problem.halves[index]
-    weighting = views.weighting(model.noise, model.band)
-    return aligned(problem, model, half, observe(problem, problem.kernel.to_grid(half.volumes), views, half, weighting))
+def align(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
+    """One Gauss-Newton step on each view's pose, contrast and latents."""
+    return aligned(shared, half, observe(shared, views, half, shared.kernel.to_grid(half.volumes)))
 
 
-def aligned(problem: Problem, model: Model, half: HalfModel, observations: list[Observations]) -> HalfModel:
+def aligned(shared: Shared, half: HalfModel, observations: list[Observations]) -> HalfModel:
     """The half at its views' posterior means, under priors for contrast and pose that are first improved."""
-    settings = problem.settings
-    prior_factor, channels = prior_factor_for(half, observations), 1 + model.rank
-    prior = with_factor(half.prior, improve_prior_factor(observations, prior_factor, model.ranks, settings), channels)
-    half = replace(half, prior=prior)
-    prior_factor = prior_factor_for(half, observations)
-    return stepped(half, torch.cat([Posterior.of(chunk, prior_factor).mean() for chunk in observations]))
+    improved = improve_prior_factor(shared, observations, prior_factor_for(half, observations))
+    half = replace(half, prior=with_factor(half.prior, improved, observations[0].layout))
+    return stepped(half, [Posterior.of(chunk, prior_factor_for(half, observations)) for chunk in observations])
 
 
 def measure_noise(problem: Problem, model: Model) -> Tensor:
@@ -60,15 +61,15 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
     for index, whole in enumerate(problem.halves):
         chosen = noise_sample(whole)
         views, half = whole.select(chosen), model.crossed(index).select(whole.tensor(chosen))
-        grid, channels = kernel.to_grid(half.volumes), 1 + model.rank
-        weighting = views.weighting(model.noise, model.band)
-        chunks = observe(problem, grid, views, half, weighting)
-        prior_factor = with_shown_latents(chunks, prior_factor_for(half, chunks), channels)
+        shared, grid = Shared.of(problem, model, index), kernel.to_grid(half.volumes)
+        weighting, chunks = views.weighting(model.noise, model.band), observe(shared, views, half, grid)
+        prior_factor = with_shown_latents(chunks, prior_factor_for(half, chunks))
         draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)
         for observations, (part, batch) in zip(chunks, views.batches(half.poses, weighting), strict=True):
-            tangent = half.part(part).tangent if problem.settings.refine_poses else None
             normal = draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
-            mix = residual_mix(Posterior.of(observations, prior_factor).drawn(normal), channels)
-            meter.add(kernel.combine(grid, batch, mix, tangent), batch.images, batch.per_image(observations.weight))
+            mix = residual_mix(Posterior.of(observations, prior_factor).drawn(normal))
+            residuals = kernel.combine(grid, batch, mix, tangent(shared, half.part(part)))
+            meter.add(residuals, batch.images, batch.per_image(observations.weight))
         del grid  # before the next half's is made
-    return torch.maximum(meter.corrected(model.noise), problem.least_noise)
+    # Images without noise are fitted as if they had a hundredth of their power, which float32 can resolve.
+    return torch.maximum(meter.corrected(model.noise), problem.base_noise / 100)

@@ -60,13 +60,15 @@ class Views:
 
     images: ImageSource
     particle: np.ndarray  # (n,) row of the input
-    primary: np.ndarray  # (n,) bool: the view with the input's own pose
+    copy: np.ndarray  # (n,) the number of the symmetry operator
     position: np.ndarray  # (n,) place among the half's views on all processes
     count: int  # of the half's views on all processes
     rotation: Tensor  # (n, 3, 3) from the input
     group: Tensor  # (n,) int64
     magnification: np.ndarray  # (groups, 2, 2) from a group's Fourier pixels to the map's shells
+    order: np.ndarray  # (count,) by position: the number of the view's particle in the half's one random order
     tilts: Tilts | None = None
+    coverage: Tensor | None = None  # (b, b, b // 2 + 1) summed squared transfer of all `count`, over a base noise
 
     def __len__(self) -> int:
         return len(self.particle)
@@ -78,6 +80,21 @@ class Views:
     @property
     def shift_dimensions(self) -> int:
         return 2 if self.tilts is None else 3
+
+    @property
+    def primary(self) -> np.ndarray:
+        """(n,) bool: the views with the input's own pose."""
+        return self.copy == 0
+
+    @property
+    def place(self) -> np.ndarray:
+        """(n,) in the `order`. Symmetry copies share one, as do rows that show the same image."""
+        return self.order[self.position]
+
+    @property
+    def particle_count(self) -> int:
+        """Of the half on all processes, with each place counted once."""
+        return int(self.order.max(initial=-1)) + 1
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """An array on the views' device, as float32 if it is real."""
@@ -94,19 +111,28 @@ class Views:
         return replace(
             self,
             particle=self.particle[chosen],
-            primary=self.primary[chosen],
+            copy=self.copy[chosen],
             position=self.position[chosen],
             rotation=self.rotation.index_select(0, index),
             group=self.group.index_select(0, index),
         )
 
-    def thinned(self, stride: int) -> "Views":
-        """Every `stride`-th view of the half, as a half of its own."""
-        views = self.select(self.every(stride))
-        return replace(views, position=views.position // stride, count=-(-self.count // stride))
+    def first(self, particles: int) -> np.ndarray:
+        """Indices of the views of the first so many particles. Every sample is one of these, however it is sharded."""
+        return np.flatnonzero(self.place < particles)
+
+    def sample(self, particles: int) -> "Views":
+        """The `first` particles, as a half of their own."""
+        taken = self.order < particles
+        if taken.all():
+            return self
+        views, count = self.select(self.first(particles)), int(taken.sum())
+        coverage = None if self.coverage is None else self.coverage * (count / self.count)
+        position = (np.cumsum(taken) - 1)[views.position]
+        return replace(views, position=position, count=count, order=self.order[taken], coverage=coverage)
 
     def every(self, stride: int) -> np.ndarray:
-        """Indices of the views that `thinned` keeps: the same ones however the half is sharded."""
+        """Indices of every `stride`-th view of the half, however it is sharded."""
         return np.flatnonzero(self.position % stride == 0)
 
     def input_poses(self) -> Poses:

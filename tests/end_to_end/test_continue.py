@@ -117,21 +117,21 @@ def test_an_earlier_result_as_input_is_not_destroyed(project, earlier, given):
     assert all((project / name).exists() for name in given.values())
 
 
-@pytest.mark.parametrize("options", [{"rank": "auto"}, {"optimiser": "adam", "epochs": 4}], ids=["fisher", "adam"])
-def test_resuming_after_every_step_gives_the_unbroken_fit(project, monkeypatch, options):
+@pytest.mark.parametrize("options", [{"rank": "auto"}, {"optimiser": "adam", "epochs": 6}], ids=["fisher", "adam"])
+def test_resuming_after_every_round_gives_the_unbroken_fit(project, monkeypatch, options):
     fit(project, "unbroken", **USUAL | options)
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
-    path, plans = project / "job" / names.CHECKPOINT, []
+    path, seen = project / "job" / names.CHECKPOINT, []
 
     def stop_at_a_new_checkpoint():
-        if path.exists() and (plan := stored.load(path, Checkpoint).plan) not in plans:
-            plans.append(plan)
+        if path.exists() and (content := path.read_bytes()) not in seen:
+            seen.append(content)
             raise Stop
 
     while not (project / "job" / names.HALVES).exists():
         with suppress(Stop):
             fit(project, poll=stop_at_a_new_checkpoint, **USUAL | options)
-    assert len(plans) > 5
+    assert len(seen) > 5
     assert_same_bytes(project / "job", project / "unbroken")
 
 

@@ -70,13 +70,13 @@ def test_home_that_cannot_be_written(project, finished, tmp_path):
 def test_not_finite_in_the_solver_stores_nothing_of_it(project, finished, monkeypatch):
     def poisoned(problem, state, real=fitting.advance):
         state = real(problem, state)
-        if len(state.history) == 8:
+        if state.stage == "search":
             state.model.halves[1].volumes[1, 2, 3, 4] = torch.nan
         return state
 
     with monkeypatch.context() as patch:
         patch.setattr(fitting, "advance", poisoned)
-        fails(project, "NaN or infinite in the step 'pass'")
+        fails(project, "NaN or infinite in the solver's stage 'seed'")
     assert files(project / "job") == {".solvar.lock", "RELION_JOB_EXIT_FAILURE", names.CHECKPOINT}
     assert_same_bytes(run(project, **USUAL), finished)
 

@@ -24,7 +24,7 @@ def run(process, port, listener):
     record = {"steps": []}
 
     def advance(problem, state, real=fitting.advance):
-        record["steps"].append((state.plan[0].kind, state.plan[0].band, state.model.rank))
+        record["steps"].append((state.stage, state.model.band, state.model.rank))
         state = real(problem, state)
         record["volumes"] = [half.volumes.cpu() for half in state.model.halves]
         return state

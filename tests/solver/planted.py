@@ -13,7 +13,8 @@ from relion_solvar.kernels.interface import Batch
 from relion_solvar.kernels.reference import TorchKernel
 from relion_solvar.optics.poses import turned
 from relion_solvar.solver import start
-from relion_solvar.solver.model import Model, Problem, SolverSettings, Standing
+from relion_solvar.solver.model import Model, Quality
+from relion_solvar.solver.problem import Problem, Shared, SolverSettings
 from relion_solvar.solver.views import Poses, Views
 
 
@@ -83,9 +84,9 @@ def planted(
     data[:, :2] = (images + normal(seed + 7, *images.shape)).mT
 
     parts, magnification = (slice(0, count), slice(count, None)), np.tile(np.eye(2), (groups, 1, 1))
-    primary, position = np.ones(count, bool), np.arange(count)
+    copy, index = np.zeros(count, int), np.arange(count)
     halves = tuple(
-        Views(Images(data), rows[part].numpy(), primary, position, count, rotation[part], group[part], magnification)
+        Views(Images(data), rows[part].numpy(), copy, index, count, rotation[part], group[part], magnification, index)
         for part in parts
     )
     consensus = start.reconstruct_consensus(TorchKernel(), halves, box)
@@ -101,10 +102,15 @@ def planted(
         coefficients=coefficients,
         poses=poses,
         anchor=Poses(0 * poses.shift, 0 * poses.turn),
-        standing=Standing.trusting(coefficients),
+        quality=Quality.trusting(coefficients),
         prior=replace(first.halves[0].prior, group_scale=scale),
     )
     return Planted(problem, first, replace(first, halves=tuple(map(whole.part, parts)), ranks=(len(sizes),)))
+
+
+def first_half(problem, model):
+    """The arguments of a step of one half."""
+    return Shared.of(problem, model, 0), problem.halves[0], model.halves[0]
 
 
 def whole_batch(problem, model, index=0):

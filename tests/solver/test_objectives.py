@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import pytest
 import torch
-from planted import dense_system, normal, planted, whole_batch
+from planted import dense_system, first_half, normal, planted, whole_batch
 
 from relion_solvar.fourier.volumes import inner_products
 from relion_solvar.kernels.cpu import NumbaKernel
@@ -75,7 +75,7 @@ def scored(objective, prior_factor):
     _, half, batch = scene()
     observations = Observations.of(KERNEL.gram(KERNEL.to_grid(half.volumes), batch), batch.group, half)
     posterior = Posterior.of(observations, prior_factor)
-    return observations, posterior, back_project(SCORES[objective](posterior, CHANNELS).mix)
+    return observations, posterior, back_project(SCORES[objective](posterior).mix)
 
 
 def some_root(contrast_sd):
@@ -147,7 +147,8 @@ def test_fisher_scoring_on_least_squares_does_not_overshoot_the_scale():
     true = made.truth.halves[0]
     small = true.volumes * torch.tensor([1, 0.7])[:, None, None, None]
     model = replace(made.truth, halves=(replace(true, volumes=small),) * 2)
-    estimate = fisher_pass(made.problem, model, 0, prior_steps=0)[0].estimate
+    step = {"prior_steps": 0, "classify": False, "component_band": model.band}
+    estimate = fisher_pass(*first_half(made.problem, model), **step)[0].estimate
     pair = torch.stack([estimate[1], true.volumes[1]])
-    products = inner_products(pair, made.problem.coverage[0])
+    products = inner_products(pair, made.problem.halves[0].coverage)
     assert 0.85 < products[0, 1] / products[1, 1] < 1.2

@@ -1,11 +1,11 @@
 """The solver's steps on fake CUDA tensors, which raise if devices are mixed or a value is read back."""
 
 from dataclasses import fields, is_dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import pytest
 import torch
-from planted import planted
+from planted import first_half, planted
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 from relion_solvar.solver import fisher, halves, sweeps
@@ -16,11 +16,16 @@ from relion_solvar.solver.support import rank
 CUDA = torch.device("cuda", 0) if torch.backends.cuda.is_built() else torch.device("meta")
 LS = {"objective": "ls", "refine_poses": False}
 
+
+def fisher_pass(problem, model, classify=False):
+    return fisher.fisher_pass(*first_half(problem, model), prior_steps=1, classify=classify, component_band=model.band)
+
+
 STEPS = {
-    "fisher ml": ({}, lambda problem, model: fisher.fisher_pass(problem, model, 0)),
-    "fisher ls": (LS, lambda problem, model: fisher.fisher_pass(problem, model, 0)),
-    "fisher judging": ({}, lambda problem, model: fisher.fisher_pass(problem, model, 0, judging=True)),
-    "align": ({}, lambda problem, model: sweeps.align(problem, model, 0)),
+    "fisher ml": ({}, fisher_pass),
+    "fisher ls": (LS, fisher_pass),
+    "fisher with junk": ({}, partial(fisher_pass, classify=True)),
+    "align": ({}, lambda problem, model: sweeps.align(*first_half(problem, model))),
     "noise": ({}, sweeps.measure_noise),
     "paired": ({}, halves.paired),
     "regularised": ({}, halves.regularised),

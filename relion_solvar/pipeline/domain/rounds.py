@@ -47,7 +47,7 @@ class DomainCheckpoint(Checkpoint):
     """An Estimate."""
 
     placements: tuple[np.ndarray, ...]
-    prior: tuple[np.ndarray, ...]  # the fields of MotionPrior, in order
+    prior: dict[str, np.ndarray]  # the fields of MotionPrior
     domain_maps: np.ndarray
 
 
@@ -180,9 +180,8 @@ class Rounds:
     def _save(self, estimate: Estimate, fingerprint: str) -> None:
         assert estimate.domain_maps is not None
         if self._job.is_writer:
-            placements, prior = (
-                tuple(map(to_array, each)) for each in (estimate.placements, vars(estimate.prior).values())
-            )
+            placements = tuple(map(to_array, estimate.placements))
+            prior = {name: to_array(values) for name, values in vars(estimate.prior).items()}
             record = DomainCheckpoint(fingerprint, estimate.rounds, placements, prior, to_array(estimate.domain_maps))
             stored.save(self._job.directory / CHECKPOINT, record)
 
@@ -190,5 +189,5 @@ class Rounds:
         if (record := last_round(self._job, DomainCheckpoint, fingerprint)) is None:
             return None
         tensor = partial(torch.tensor, device=self._feeder.device)
-        prior = MotionPrior(*map(tensor, record.prior))
+        prior = MotionPrior(**{name: tensor(values) for name, values in record.prior.items()})
         return Estimate(list(map(tensor, record.placements)), prior, tensor(record.domain_maps), record.rounds)

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from relion_solvar.fourier.disc import from_disc
 from relion_solvar.solver.collective import sum_over_processes, to_array
-from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.model import Model
+from relion_solvar.solver.problem import Problem
 from relion_solvar.solver.views import image_band
 from relion_solvar.tuning import TUNING
 
@@ -16,7 +17,7 @@ def pictures(problem: Problem, model: Model, rows: np.ndarray) -> Tensor:
 
     Both are centred, filtered and phase-flipped, so that density has one sign.
     """
-    band = min(problem.shell(TUNING.judging_cycles), model.band)
+    band = min(problem.shell(TUNING.detail_cycles), model.band)
     model, last = model.at_band(band, problem.box), image_band(problem.halves[0].magnification, band)
     box, device = 2 * (last + 1), model.noise.device
     made = torch.zeros((len(rows), 2, box, box), device=device)

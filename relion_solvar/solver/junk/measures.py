@@ -1,6 +1,6 @@
-"""Three measures of how an image matches the model, which together tell a sound particle from junk.
+"""Three measures of how an image matches the model, which together tell a good particle from junk.
 
-A sound particle may be faint or strong, but its outline and its detail are so alike, and little else lies on it.
+A good particle may be faint or strong, but its outline and its detail are so alike, and little else lies on it.
 """
 
 from dataclasses import dataclass
@@ -10,13 +10,12 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from relion_solvar.fourier.disc import from_disc
-from relion_solvar.fourier.volumes import inner_products, radius
 from relion_solvar.kernels.gridding import Grid
-from relion_solvar.solver.halves import joint_coverage
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.model import HalfModel
 from relion_solvar.solver.noise import round_window
 from relion_solvar.solver.posterior import Observations, Posterior, residual_mix
-from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.solver.problem import Shared
+from relion_solvar.solver.sweeps import observe, prior_factor_for, tangent
 from relion_solvar.solver.views import Views, image_band
 from relion_solvar.tuning import TUNING
 
@@ -41,42 +40,22 @@ class Measures:
         return Measures(*(values.index_select(0, index) for values in vars(self).values()))
 
 
-def outline_band(problem: Problem, band: int) -> int:
-    return min(problem.shell(TUNING.outline_cycles), band // 2)
+def measure(shared: Shared, views: Views, half: HalfModel, grid: Grid, whole: list[Observations]) -> Measures:
+    """`whole` are the observations of these views in the shared band.
 
-
-def detail_coverage(problem: Problem, model: Model) -> Tensor:
-    """(b, b, b // 2 + 1) the halves' coverage beyond the outline's shells."""
-    detail = radius(model.box, model.noise.device) > outline_band(problem, model.band) + 0.5
-    return joint_coverage(problem, model) * detail
-
-
-def measure(
-    problem: Problem, model: Model, grid: Grid, views: Views, half: HalfModel, whole: list[Observations], echo: Tensor
-) -> Measures:
-    """`whole` are the observations of these views in the model's band, and `echo` is the half's `own_echo`."""
+    An image owes a share of its detail's scale to its own noise in the mean. Uncorrected, that would keep in whatever
+    is in and keep out whatever is out.
+    """
     factor, chunks = prior_factor_for(half, whole), [len(chunk.weight) for chunk in whole]
-    coarse = observe(problem, grid, views, half, views.weighting(model.noise, outline_band(problem, model.band)))
+    coarse = observe(shared, views, half, grid, shared.outline_band(shared.band))
     coarse_rows = torch.cat([torch.cat([low.signal[:, :1], low.precision[:, 0]], 1) for low in coarse]).split(chunks)
     scales, mixes = [], []
     for chunk, row in zip(whole, coarse_rows, strict=True):
         scales.append(_scales(chunk, row[:, 0], row[:, 1:], factor))
-        mixes.append(residual_mix(Posterior.of(chunk, factor), len(half.volumes)))
+        mixes.append(residual_mix(Posterior.of(chunk, factor)))
     outline, outline_variance, detail, detail_variance = torch.cat(scales).T
-    clutter = _clutter(problem, model, grid, views, half, torch.cat(mixes))
-    return Measures(outline, outline_variance, detail - echo * half.standing.weight, detail_variance, clutter)
-
-
-def own_echo(problem: Problem, model: Model, index: int) -> Tensor:
-    """The share of the detail's scale that an image owes to its own noise in half `index`'s mean.
-
-    Uncorrected, it would keep in whatever is in and keep out whatever is out. Only the curve of the power that the
-    halves do not share is used.
-    """
-    own, other = model.halves[index], model.halves[1 - index]
-    maps = torch.stack([own.volumes[0], own.estimate[0] - other.estimate[0]])
-    products = inner_products(maps, detail_coverage(problem, model))
-    return (products[0, 1] / products[0, 0].clamp(min=1e-30)).clamp(0, 1)
+    detail = detail - shared.own_noise_share * half.quality.weight
+    return Measures(outline, outline_variance, detail, detail_variance, _clutter(shared, views, half, grid, mixes))
 
 
 def _scales(whole: Observations, coarse_signal: Tensor, coarse_precision: Tensor, factor: Tensor) -> Tensor:
@@ -92,23 +71,21 @@ def _scales(whole: Observations, coarse_signal: Tensor, coarse_precision: Tensor
     return torch.stack([scale, variance], 2).flatten(1)
 
 
-def _clutter(problem: Problem, model: Model, grid: Grid, views: Views, half: HalfModel, mix: Tensor) -> Tensor:
-    """(n,) from the residuals that `mix` (n, K) makes. Finer shells would add more noise than evidence."""
-    band = min(problem.shell(TUNING.search_cycles), model.band)
-    weighting, last = views.weighting(model.noise, band), image_band(views.magnification, band)
+def _clutter(shared: Shared, views: Views, half: HalfModel, grid: Grid, mixes: list[Tensor]) -> Tensor:
+    """(n,) from the residuals that the `mixes` (n, K) make. Finer shells would add more noise than evidence."""
+    mix, band = torch.cat(mixes), min(shared.shell(TUNING.search_cycles), shared.band)
+    weighting, last = views.weighting(shared.noise, band), image_band(views.magnification, band)
     window = round_window(
-        2 * next_fast_len(last + 3, real=True), TUNING.clutter_window * problem.diameter, views.device
+        2 * next_fast_len(last + 3, real=True), TUNING.clutter_window * shared.diameter, views.device
     ).square()
     unit = 4 * (weighting.gain > 0).sum(1) * window.mean()
     ratios = []
     for part, batch in views.batches(half.poses, weighting):
-        weights, tangent = batch.image_mix(
-            mix[part], half.part(part).tangent if problem.settings.refine_poses else None
-        )
+        weights, tangents = batch.image_mix(mix[part], tangent(shared, half.part(part)))
         powers = [mix.new_zeros(0)]
         for some in (slice(start, start + _CHUNK) for start in range(0, len(batch), _CHUNK)):
-            along = None if tangent is None else tangent[some]
-            residuals = problem.kernel.combine(grid, batch.images.part(some), weights[some].contiguous(), along)
+            along = None if tangents is None else tangents[some]
+            residuals = shared.kernel.combine(grid, batch.images.part(some), weights[some].contiguous(), along)
             powers.append(from_disc(residuals, last, len(window)).square().flatten(1) @ window.flatten())
         ratios.append(batch.per_view(torch.cat(powers)) / batch.per_view(unit.index_select(0, batch.group)))
     return torch.cat(ratios).clamp(min=1e-6).log()

@@ -1,8 +1,8 @@
-"""The particles' Measures as a mixture of one sound kind and some kinds of junk, all learnt by EM.
+"""The particles' Measures as a mixture of one good kind and some kinds of junk, all learnt by EM.
 
 Within a kind, the outline's scale and the clutter vary freely, and the detail's scale follows the outline's along a
 line. Noise adds each view's own variance. All three have Student's tails, since images stray in more ways than these.
-What makes a kind junk is that it holds far less of the molecule's detail than the sound one.
+What makes a kind junk is that it holds far less of the molecule's detail than the good one.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ _LEAST_SD = 0.03  # of any measure within a kind, beyond noise
 
 @dataclass(frozen=True)
 class Kinds:
-    """k kinds, the sound one first."""
+    """k kinds, the good one first."""
 
     share: Tensor  # (k,)
     centre: Tensor  # (k, 3) of the outline's scale, the detail's scale and the clutter
@@ -41,7 +41,7 @@ class Kinds:
         (deviation, variance), freedom = self.deviations(measures), TUNING.junk_tails
         density = -(variance.log() + (freedom + 1) * torch.log1p(deviation**2 / (freedom * variance))).sum(2) / 2
         odds = density + self.share.clamp(min=1e-6).log()
-        # However odd an image is otherwise, it is not junk if it has more detail than a typical sound one.
+        # However odd an image is otherwise, it is not junk if it has more detail than a typical good one.
         excess = (measures.detail - self.centre[0, DETAIL]).clamp(min=0) ** 2
         odds[:, 1:].sub_((excess / (2 * measures.detail_variance + _LEAST_SD**2))[:, None])
         return odds
@@ -52,16 +52,16 @@ class Kinds:
         return odds[:, 1:].logsumexp(1) - odds[:, 0]
 
 
-def learn(measures: Measures, sound: Kinds | None = None) -> Kinds:
-    """From the views of all processes. Given `sound`, its first kind is kept, and only that kind's share is learnt."""
-    start = [[1, 1, 0], [0, 0, 0], [1, 0.3, 0.3], [0.7, 0.5, 0]]  # sound; bare ice; a foreign blob; a poor match
+def learn(measures: Measures, good: Kinds | None = None) -> Kinds:
+    """From the views of all processes. Given `good`, its first kind is kept, and only that kind's share is learnt."""
+    start = [[1, 1, 0], [0, 0, 0], [1, 0.3, 0.3], [0.7, 0.5, 0]]  # good; bare ice; a foreign blob; a poor match
     centre = torch.tensor(start).to(measures.detail.device)
     kinds = Kinds(
         torch.tensor([0.85, 0.05, 0.05, 0.05]).to(centre.device), centre, 0 * centre + 0.3**2, 0 * centre[:, 0]
     )
     for number in range(_ROUNDS):
-        kinds = _with_less_detail(_improved(kinds, measures), sound)
-        if number >= _ROUNDS // 2:  # by now the sound kind has its own spread, even if it is a minority
+        kinds = _with_less_detail(_improved(kinds, measures), good)
+        if number >= _ROUNDS // 2:  # by now the good kind has its own spread, even if it is a minority
             kinds = _apart(kinds)
     return kinds
 
@@ -89,9 +89,9 @@ def _improved(kinds: Kinds, measures: Measures) -> Kinds:
     )
 
 
-def _with_less_detail(kinds: Kinds, sound: Kinds | None) -> Kinds:
-    """Junk holds less detail than sound particles do. The first kind is that of `sound`, if it is given."""
-    first = sound or kinds
+def _with_less_detail(kinds: Kinds, good: Kinds | None) -> Kinds:
+    """Junk holds less detail than good particles do. The first kind is that of `good`, if it is given."""
+    first = good or kinds
     centre, variance, slope = (
         torch.cat([getattr(first, name)[:1], getattr(kinds, name)[1:]]) for name in ("centre", "variance", "slope")
     )
@@ -100,12 +100,12 @@ def _with_less_detail(kinds: Kinds, sound: Kinds | None) -> Kinds:
 
 
 def _apart(kinds: Kinds) -> Kinds:
-    """A kind that lies among the sound particles' true values is merely their faint tail, so it is moved out."""
-    sound, step = kinds.centre[:1], kinds.centre[1:] - kinds.centre[:1]
-    variance = kinds.variance[0].clamp(min=TUNING.least_sound_sd**2)
+    """A kind that lies among the good particles' true values is merely their faint tail, so it is moved out."""
+    good, step = kinds.centre[:1], kinds.centre[1:] - kinds.centre[:1]
+    variance = kinds.variance[0].clamp(min=TUNING.least_good_sd**2)
     off_line = step[:, DETAIL] - step[:, OUTLINE]  # faintness lowers both alike
     squares = step[:, OUTLINE] ** 2 / variance[OUTLINE] + off_line**2 / variance[DETAIL]
     distance = (squares + step[:, CLUTTER].clamp(min=0) ** 2 / variance[CLUTTER]).sqrt().clamp(min=1e-3)
-    centre = torch.cat([sound, sound + step * (TUNING.junk_distance / distance[:, None]).clamp(min=1)])
+    centre = torch.cat([good, good + step * (TUNING.junk_distance / distance[:, None]).clamp(min=1)])
     floor = kinds.variance[0] * (torch.arange(3, device=step.device) == CLUTTER)
     return replace(kinds, centre=centre, variance=torch.maximum(kinds.variance, floor))

@@ -16,13 +16,14 @@ from torch import Tensor
 from relion_solvar.fourier.resampling import resample_map
 from relion_solvar.fourier.volumes import from_spectrum, inner_products, radius, shell_means, shell_sums, spectrum
 from relion_solvar.solver.collective import sum_over_processes
-from relion_solvar.solver.halves import channel_masks, highpass, joint_coverage, paired
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.halves import highpass, paired
+from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.objectives import LOSSES, loss_terms, ml_loss
 from relion_solvar.solver.paper import autograd, poses
 from relion_solvar.solver.paper.regulariser import Penalty, penalty
 from relion_solvar.solver.posterior import Posterior, with_factor, with_unit_latents
 from relion_solvar.solver.priors import improve_prior_factor
+from relion_solvar.solver.problem import Problem, Shared, updated
 from relion_solvar.solver.sweeps import observe, prior_factor_for
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
@@ -70,10 +71,9 @@ def epoch(
     if number == (0 if settings.refine_poses else stage.first):
         model = poses.improve_means(problem, model)  # the band has grown
     if settings.refine_poses:
-        model = model.with_halves(poses.improve_poses(problem, model, index, shifts=due) for index in (0, 1))
+        model = updated(partial(poses.improve_poses, shifts=due), problem, model)
     if due:
-        first, second = (poses.improve_contrast(problem, model, index) for index in (0, 1))
-        model = poses.improve_means(problem, replace(model, halves=(first, second)))
+        model = poses.improve_means(problem, updated(poses.improve_contrast, problem, model))
     if model.rank:
         model, moments, gain = _improve_components(problem, model, moments, number, stage)
     return (paired(problem, model) if number == len(stages) - 1 else model), moments, gain
@@ -88,17 +88,18 @@ def _improve_components(
         zeros = torch.zeros_like(low.halves[0].estimate[1:])
         moments = (zeros.new_zeros(()), zeros, zeros) * 2
     views = (problem.halves[0].count + problem.halves[1].count) / 2
-    weight, age = joint_coverage(problem, low) / (2 * views), number - stage.first
+    weight, age = problem.joint_coverage(low) / (2 * views), number - stage.first
     penalise = None
     if age >= _FREE_EPOCHS:
         first, second = (half.volumes[1:] for half in low.halves)
         penalise = penalty(problem.settings.objective, first, second, shell_means(weight), views)
 
-    masks, halves = channel_masks(problem, model)[1:], []
+    masks, halves = problem.channel_masks(model.ranks, model.box)[1:], []
     new_moments: list[Tensor] = []
     gain = model.noise.new_zeros(())
     for index, half in enumerate(model.halves):
-        descent = _Descent(problem, low, index, weight, penalise, moments[3 * index : 3 * index + 3])
+        own = Shared.of(problem, low, index), problem.halves[index], low.halves[index]
+        descent = _Descent(*own, weight, penalise, moments[3 * index : 3 * index + 3])
         batches = list(_mini_batches(problem.halves[index], (problem.settings.seed, number, index)))
         for step, chosen in enumerate(batches):
             progress = (age + step / len(batches)) / stage.length
@@ -122,20 +123,19 @@ class _Descent:
 
     def __init__(
         self,
-        problem: Problem,
-        model: Model,
-        index: int,
+        shared: Shared,
+        views: Views,
+        half: HalfModel,
         weight: Tensor,
         penalise: Penalty | None,
         moments: tuple[Tensor, ...],
     ) -> None:
-        self.kernel, self.loss = problem.kernel, LOSSES[problem.settings.objective]
-        self.half, self.views = model.halves[index], problem.halves[index]
+        self.kernel, self.loss, self.views, self.half = shared.kernel, LOSSES[shared.settings.objective], views, half
         self.weight, self.penalise, self.moments = weight, penalise, moments
-        self.weighting = self.views.weighting(model.noise, model.band)
-        self.free, self.masks = self.half.estimate[1:], channel_masks(problem, model)[1:]
-        shell = radius(model.box, weight.device)
-        self.passband = (shell < model.band + 0.5) * (highpass(shell, problem.settings) > 0.5)
+        self.weighting = views.weighting(shared.noise, shared.band)
+        self.free, self.masks = half.estimate[1:], shared.channel_masks(shared.ranks, half.box)[1:]
+        shell = radius(half.box, weight.device)
+        self.passband = (shell < shared.band + 0.5) * (highpass(shell, shared.settings) > 0.5)
         # Adam moves each voxel by about its rate, and a step's spectrum follows the gradient's, which follows `weight`.
         response = shell_sums(weight**2).sum() / shell_sums(weight).sum().clamp(min=1e-30)
         self.unit = (response * self.masks.square().mean((1, 2, 3))).clamp(min=1e-30).rsqrt()
@@ -169,10 +169,10 @@ class _Descent:
         volumes = torch.cat([self.half.volumes[:1], components])
         gram = autograd.gram(self.kernel, volumes, partial(views.batches, rows.poses, self.weighting))
         precision, signal, energy = loss_terms(gram, rows.coefficients[:, 0], len(volumes))
-        loss = self.loss(precision, signal, energy) @ rows.standing.weight
+        loss = self.loss(precision, signal, energy) @ rows.quality.weight
         if self.penalise is not None:
             loss = loss + len(views) * self.penalise(components)
-        gain = -ml_loss(precision.detach(), signal.detach(), 0 * energy.detach()) @ rows.standing.weight
+        gain = -ml_loss(precision.detach(), signal.detach(), 0 * energy.detach()) @ rows.quality.weight
         return sum_over_processes(torch.autograd.grad(loss, free)[0]), gain
 
 
@@ -182,19 +182,14 @@ def finished(problem: Problem, model: Model) -> Model:
     The components are scaled so that the latents have unit variance. The regulariser leaves them too small, and at
     high SNR the likelihood hardly resists.
     """
-    first, second = (_settled(problem, model, index) for index in (0, 1))
-    return paired(problem, replace(model, halves=(first, second), searching=False))
+    return paired(problem, updated(_rescaled, problem, replace(model, searching=False)))
 
 
-def _settled(problem: Problem, model: Model, index: int) -> HalfModel:
-    half, views, settings, channels = model.halves[index], problem.halves[index], problem.settings, 1 + model.rank
-    weighting = views.weighting(model.noise, model.band)
-    observations = observe(problem, problem.kernel.to_grid(half.volumes), views, half, weighting)
-    prior_factor = prior_factor_for(half, observations)
+def _rescaled(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
+    observations = observe(shared, views, half, shared.kernel.to_grid(half.volumes))
+    prior_factor, layout = prior_factor_for(half, observations), observations[0].layout
     for _ in range(_PRIOR_STEPS):
-        prior_factor = improve_prior_factor(observations, prior_factor, model.ranks, settings)
-    coefficients = torch.cat([Posterior.of(chunk, prior_factor).mean()[:, :channels] for chunk in observations])
-    half = replace(
-        half, estimate=half.volumes, coefficients=coefficients, prior=with_factor(half.prior, prior_factor, channels)
-    )
-    return with_unit_latents(half, prior_factor)
+        prior_factor = improve_prior_factor(shared, observations, prior_factor)
+    coefficients = torch.cat([Posterior.of(each, prior_factor).mean()[:, layout.coefficients] for each in observations])
+    prior = with_factor(half.prior, prior_factor, layout)
+    return with_unit_latents(replace(half, estimate=half.volumes, coefficients=coefficients, prior=prior), prior_factor)

@@ -11,10 +11,11 @@ from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE, SHIFT, TURN, Batch, Kernel
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.fisher import preconditioned
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.objectives import loss_terms, ml_loss
 from relion_solvar.solver.posterior import cholesky
-from relion_solvar.solver.views import Poses
+from relion_solvar.solver.problem import Problem, Shared, each_half
+from relion_solvar.solver.views import Poses, Views
 
 _NEWTON_ITERATIONS = 10
 _LONGEST_TURN = 1.0  # of one step, in shells at the edge of the band
@@ -52,21 +53,21 @@ class _ViewLoss:
         return slope, rows[:, :, block] - absorbed.mT @ absorbed
 
 
-def improve_poses(problem: Problem, model: Model, index: int, shifts: bool) -> HalfModel:
-    """Half `index` after one gradient step on each rotation, and if asked for, Newton's method on each shift first.
+def improve_poses(shared: Shared, views: Views, half: HalfModel, shifts: bool) -> HalfModel:
+    """The half after one gradient step on each rotation, and if asked for, Newton's method on each shift first.
 
     A view's rate is the inverse of its summed curvature: the largest that cannot overshoot along any axis.
     """
-    kernel, half, views, channels = problem.kernel, model.halves[index], problem.halves[index], 1 + model.rank
+    kernel, channels = shared.kernel, half.channels
     grid, results = kernel.to_grid(half.volumes), []
-    for part, batch in views.batches(half.poses, views.weighting(model.noise, model.band)):
+    for part, batch in views.batches(half.poses, views.weighting(shared.noise, shared.band)):
         contrast = half.coefficients[part, 0]
         tangent = _ViewLoss.of(kernel.gram(grid, batch), contrast, channels).coefficients
         fit, shift = _ViewLoss.of(kernel.gram(grid, batch, tangent), contrast, channels), batch.shift
         if shifts:
-            fit, shift = _newton_shifts(kernel, grid, batch, fit, _LONGEST_SHIFT / model.band)
+            fit, shift = _newton_shifts(kernel, grid, batch, fit, _LONGEST_SHIFT / shared.band)
         slope, curvature = fit.descent(TURN)
-        step = _shortened(slope / _trace(curvature), _LONGEST_TURN / model.band)
+        step = _shortened(slope / _trace(curvature), _LONGEST_TURN / shared.band)
         results.append((fit.coefficients, shift, half.poses.turn[part] + step))
     coefficients, shift, turn = map(torch.cat, zip(*results, strict=True))
     return replace(half, coefficients=coefficients, poses=Poses(shift, turn))
@@ -98,27 +99,27 @@ def _shortened(steps: Tensor, longest: float) -> Tensor:
     return steps * (longest / steps.norm(dim=1, keepdim=True).clamp(min=longest))
 
 
-def improve_contrast(problem: Problem, model: Model, index: int) -> HalfModel:
-    """Half `index` with the scale that best fits each prediction to its image, and each group's to all of its images.
+def improve_contrast(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
+    """The half with the scale that best fits each prediction to its image, and each group's to all of its images.
 
     Where contrast is not refined, a view takes its group's. The groups' scales average 1.
     """
-    half, views, channels = model.halves[index], problem.halves[index], 1 + model.rank
-    grid, results = problem.kernel.to_grid(half.volumes), []
-    for part, batch in views.batches(half.poses, views.weighting(model.noise, model.band)):
-        gram, contrast = problem.kernel.gram(grid, batch), half.coefficients[part, 0].clamp(min=_CONTRAST_RANGE[0])
+    channels = half.channels
+    grid, results = shared.kernel.to_grid(half.volumes), []
+    for part, batch in views.batches(half.poses, views.weighting(shared.noise, shared.band)):
+        gram, contrast = shared.kernel.gram(grid, batch), half.coefficients[part, 0].clamp(min=_CONTRAST_RANGE[0])
         weights = _ViewLoss.of(gram, contrast, channels).coefficients / contrast[:, None]
         products = (gram[:, :, :channels] * weights[:, None]).sum(2)
         results.append((weights, products[:, channels + IMAGE], (products[:, :channels] * weights).sum(1)))
     weights, overlap, size = map(torch.cat, zip(*results, strict=True))
-    terms = torch.stack([overlap, size, torch.ones_like(size)], 1) * half.standing.weight[:, None]
+    terms = torch.stack([overlap, size, torch.ones_like(size)], 1) * half.quality.weight[:, None]
     overlaps, sizes, counts = sum_over_processes(
-        terms.new_zeros((len(model.noise), 3)).index_add_(0, views.group, terms)
+        terms.new_zeros((len(shared.noise), 3)).index_add_(0, views.group, terms)
     ).unbind(1)
     scale = torch.where(sizes > 0, overlaps / sizes.clamp(min=1e-30), 1.0).clamp(*_CONTRAST_RANGE)
     average = (scale * counts).sum() / counts.sum()
     contrast = scale.index_select(0, views.group)
-    if problem.settings.refine_contrast:
+    if shared.settings.refine_contrast:
         contrast = (overlap / size.clamp(min=1e-30)).clamp(*_CONTRAST_RANGE)
     prior = replace(half.prior, group_scale=scale / average)
     return replace(half, coefficients=weights * (contrast / average)[:, None], prior=prior)
@@ -131,7 +132,7 @@ def improve_means(problem: Problem, model: Model) -> Model:
     """
     inside = resample_mask(problem.mask, model.box)
     masks = torch.stack([inside, 1 - inside])
-    maps = [_reconstruction(problem, model, index) for index in (0, 1)]
+    maps = each_half(_reconstruction, problem, model)
     weight = from_shells(fsc(maps[0] * masks, maps[1] * masks).clamp(min=0), model.box)
     halves = []
     for half, unfiltered in zip(model.halves, maps, strict=True):
@@ -141,19 +142,19 @@ def improve_means(problem: Problem, model: Model) -> Model:
     return model.with_halves(halves)
 
 
-def _reconstruction(problem: Problem, model: Model, index: int) -> Tensor:
+def _reconstruction(shared: Shared, views: Views, half: HalfModel) -> Tensor:
     """(1, b, b, b) least-squares map, by Newton steps from the mean, which any projector can take."""
-    kernel, half, views = problem.kernel, model.halves[index], problem.halves[index]
-    weighting, contrast, mean = views.weighting(model.noise, model.band), half.coefficients[:, 0], half.volumes[:1]
+    kernel = shared.kernel
+    weighting, contrast, mean = views.weighting(shared.noise, shared.band), half.coefficients[:, 0], half.volumes[:1]
     coverage = (
-        problem.coverage_at(index, model.noise, model.box)
-        * sum_over_processes(contrast.square() @ half.standing.weight)
+        shared.coverage(views, shared.noise, half.box)
+        * sum_over_processes(contrast.square() @ half.quality.weight)
         / views.count
     )
-    residual = torch.stack([-(contrast**2), contrast, 0 * contrast], 1).mul_(half.standing.weight[:, None])[..., None]
+    residual = torch.stack([-(contrast**2), contrast, 0 * contrast], 1).mul_(half.quality.weight[:, None])[..., None]
     for _ in range(_MEAN_STEPS):
-        grid, out = kernel.to_grid(mean), kernel.zeros(1, model.box, views.device)
+        grid, out = kernel.to_grid(mean), kernel.zeros(1, half.box, views.device)
         for part, batch in views.batches(half.poses, weighting):
             kernel.back_project(out, grid, batch, residual[part])
-        mean = mean + preconditioned(sum_over_processes(kernel.from_grid(out)), coverage, model.band)
+        mean = mean + preconditioned(sum_over_processes(kernel.from_grid(out)), coverage, shared.band)
     return mean

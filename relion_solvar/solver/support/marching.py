@@ -6,12 +6,13 @@ import torch
 
 from relion_solvar.fourier.volumes import product, shell_sums, spectrum
 from relion_solvar.solver.collective import from_writer
-from relion_solvar.solver.halves import channel_masks, joint_coverage
-from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.history import PassSummary
+from relion_solvar.solver.model import Model
+from relion_solvar.solver.problem import Problem
 from relion_solvar.tuning import TUNING
 
 
-def earlier_bands(fitted: list[int], band: int) -> tuple[int, int, int] | None:
+def _earlier_bands(fitted: list[int], band: int) -> tuple[int, int, int] | None:
     """Among the bands `fitted` so far: the last before `band`, and one well within each of those two, if there is.
 
     A molecule's spectrum has dips, which a narrower range of shells would take for its end.
@@ -23,15 +24,18 @@ def earlier_bands(fitted: list[int], band: int) -> tuple[int, int, int] | None:
     return (last, inner, innermost) if innermost else None
 
 
-def has_more_to_gain(problem: Problem, model: Model, earlier: tuple[int, int, int]) -> tuple[bool, bool]:
-    """For the latents and for the poses, given the `earlier_bands`.
+def has_more_to_gain(problem: Problem, model: Model, history: tuple[PassSummary, ...]) -> tuple[bool, bool]:
+    """For the latents and for the poses. Both have, until the bands fitted so far show otherwise.
 
     The mean has reached the model's band, and the components the one before. It counts for the latents too: a change
     that is yet to be found is made of the same stuff.
     """
+    earlier = _earlier_bands([each.band for each in history if bool(each.rank) == bool(model.rank)], model.band)
+    if earlier is None or not problem.settings.shortcuts or model.band < problem.shell(TUNING.detail_cycles):
+        return True, problem.settings.refine_poses
     last, inner, innermost = earlier
-    first, second = (half.estimate * channel_masks(problem, model) for half in model.halves)
-    coverage = joint_coverage(problem, model)
+    first, second = (half.estimate * problem.channel_masks(model.ranks, model.box) for half in model.halves)
+    coverage = problem.joint_coverage(model)
     power = from_writer(shell_sums(product(spectrum(first), spectrum(second)) * coverage)).cpu()
     latents = max([_gain(power[0], inner, model.band)] + [_gain(power[1:].sum(0), innermost, last)] * bool(model.rank))
     poses = _gain(power[0] * torch.arange(power.shape[1]) ** 2, inner, model.band)  # the mean's gradient

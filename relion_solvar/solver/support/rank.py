@@ -10,8 +10,9 @@ from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.solver.collective import from_writer, sum_over_processes, to_array
 from relion_solvar.solver.gauge import imaging_modes
 from relion_solvar.solver.halves import agreement
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.posterior import Observations, cholesky
+from relion_solvar.solver.problem import Problem, Shared
 from relion_solvar.solver.sweeps import observe, prior_factor_for
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
@@ -72,7 +73,7 @@ def evidence(problem: Problem, model: Model) -> Tensor:
             _with_imaging_modes(problem, model.crossed(index).select(whole.tensor(chosen))),
         )
         slope, information = _slopes(problem, model, views, half, oversampling=2)
-        weight = half.standing.weight[:, None]
+        weight = half.quality.weight[:, None]
         expected = information * (1 + _interpolation_variance(problem, model, views, half, slope, information))
         nearby = _of_neighbours(weight * slope) / _of_neighbours(weight * information).clamp(min=1e-6)
         excess = weight * (slope * (slope - information * nearby) - expected)
@@ -97,14 +98,14 @@ def _interpolation_variance(
     index = views.tensor(sample)
     rough = _slopes(problem, model, views.select(sample), half.select(index), oversampling=1)[0]
     terms = torch.stack([(rough - slope.index_select(0, index)) ** 2, information.index_select(0, index)])
-    error, noise = sum_over_processes(half.standing.weight.index_select(0, index) @ terms)
+    error, noise = sum_over_processes(half.quality.weight.index_select(0, index) @ terms)
     return TUNING.interpolation_share * error / noise.clamp(min=1e-30)
 
 
 def _slopes(problem: Problem, model: Model, views: Views, half: HalfModel, oversampling: int) -> tuple[Tensor, Tensor]:
     """(n, r) slope and curvature of the log-likelihood in each latent, given the nuisances and earlier latents."""
-    grid, weighting = problem.kernel.to_grid(half.volumes, oversampling), views.weighting(model.noise, model.band)
-    observations = observe(problem, grid, views, half, weighting)
+    grid = problem.kernel.to_grid(half.volumes, oversampling)
+    observations = observe(Shared.of(problem, model, 0), views, half, grid)
     factor, components = prior_factor_for(half, observations), slice(1, 1 + model.rank)
     factor = torch.cat([factor[:, :1], factor[:, components.stop :], factor[:, components]], 1)
     slopes, curvatures = zip(*(_innovations(chunk, factor, model.rank) for chunk in observations), strict=True)

@@ -13,9 +13,10 @@ from torch import Tensor
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.fourier.volumes import blur, coordinates, product, shell_sums, spectrum
 from relion_solvar.solver.collective import from_writer, sum_over_processes
-from relion_solvar.solver.halves import highpass, joint_coverage
+from relion_solvar.solver.halves import highpass
 from relion_solvar.solver.history import DetectionLimit
-from relion_solvar.solver.model import Model, Problem
+from relion_solvar.solver.model import Model
+from relion_solvar.solver.problem import Problem
 from relion_solvar.tuning import TUNING
 
 _PLACES = 7
@@ -25,7 +26,7 @@ _ROUNDS = 8  # about as many passes as a candidate gets
 
 def detection_limit(problem: Problem, model: Model) -> DetectionLimit:
     """The ball of the molecule's density that would be found at a typical place in the focus."""
-    model = model.at_band(min(model.band, problem.shell(1.5 * TUNING.judging_cycles)), problem.box)
+    model = model.at_band(min(model.band, problem.shell(1.5 * TUNING.detail_cycles)), problem.box)
     box, device = model.box, model.noise.device
     mask, region = (resample_mask(volume, box) for volume in (problem.mask, problem.regions[0]))
     mean = (model.halves[0].volumes[0] + model.halves[1].volumes[0]) / 2
@@ -33,8 +34,8 @@ def detection_limit(problem: Problem, model: Model) -> DetectionLimit:
     mean = mean * (mean**3).sum().sign()
 
     views = sum(half.count for half in problem.halves)
-    trusted = float(sum_over_processes(torch.cat([half.standing.weight for half in model.halves]).sum()))
-    weight = joint_coverage(problem, model) / views  # takes a spectrum's power to that of its whitened slice
+    trusted = float(sum_over_processes(torch.cat([half.quality.weight for half in model.halves]).sum()))
+    weight = problem.joint_coverage(model) / views  # takes a spectrum's power to that of its whitened slice
     passed = highpass(torch.arange(box // 2 + 1, device=device).float(), problem.settings) ** 2
     unknowns = shell_sums(torch.ones_like(weight)) * region.mean()
 

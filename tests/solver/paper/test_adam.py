@@ -8,11 +8,10 @@ import pytest
 import torch
 import torch.distributed
 import torch.multiprocessing
-from planted import planted
+from planted import first_half, planted
 
 from relion_solvar.fourier.volumes import inner_products
 from relion_solvar.kernels.cpu import NumbaKernel
-from relion_solvar.solver.halves import joint_coverage
 from relion_solvar.solver.objectives import loss_terms, ml_loss
 from relion_solvar.solver.paper import adam, poses
 from relion_solvar.solver.start import with_more_components
@@ -34,7 +33,7 @@ def test_a_planted_component_is_recovered_at_any_signal_strength(objective, size
     made = planted(count=600, sizes=(size,), mean_size=20 * size, kernel=NumbaKernel(), objective=objective, epochs=9)
     model = adam.finished(made.problem, fitted(made.problem, made.start))
     for half, true in zip(model.halves, made.truth.halves, strict=True):
-        products = inner_products(torch.stack([half.volumes[1], true.volumes[1]]), joint_coverage(made.problem, model))
+        products = inner_products(torch.stack([half.volumes[1], true.volumes[1]]), made.problem.joint_coverage(model))
         assert products[0, 1].abs() / products.diagonal().prod().sqrt() > 0.9
         assert 0.7 < products[0, 0] / products[1, 1] < 1.4
         assert correlation(half.coefficients[:, 1], true.coefficients[:, 1]) > 0.88
@@ -84,7 +83,7 @@ def test_rank_zero_refines_the_mean_and_poses_alone():
 def test_a_newton_step_that_would_raise_the_loss_is_not_taken():
     made = planted(count=100, mean_size=5.0, kernel=NumbaKernel(), refine_poses=True)
     problem, model = made.problem, made.truth
-    moved = poses.improve_poses(problem, model, 0, shifts=True).poses.shift
+    moved = poses.improve_poses(*first_half(problem, model), shifts=True).poses.shift
 
     def losses(shift):
         views, half = problem.halves[0], model.halves[0]

@@ -2,7 +2,7 @@
 
 The mean alone proposes some poses from all orientations and origins. Each is then refined under the whole model, with
 the latents marginalised, which is what tells the poses of a nearly symmetric molecule apart. The best takes the place
-of the present pose if it is likelier, given that input poses are usually right, and if the image then looks sound by
+of the present pose if it is likelier, given that input poses are usually right, and if the image then looks good by
 more than the choice among all poses could fake.
 """
 
@@ -22,11 +22,13 @@ from relion_solvar.kernels.interface import IMAGE, TRANSFER
 from relion_solvar.optics.poses import composed, quaternions
 from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.junk import mixture
-from relion_solvar.solver.junk.judging import standing
-from relion_solvar.solver.junk.measures import Measures, measure, outline_band, own_echo
-from relion_solvar.solver.junk.templates import Templates, angular_step, orientations
-from relion_solvar.solver.model import HalfModel, Model, Problem
+from relion_solvar.solver.junk.classifying import quality
+from relion_solvar.solver.junk.measures import Measures, measure
+from relion_solvar.solver.model import HalfModel
+from relion_solvar.solver.poses.templates import Templates, angular_step, orientations
 from relion_solvar.solver.posterior import Posterior, stepped
+from relion_solvar.solver.problem import Shared
+from relion_solvar.solver.start import with_rows
 from relion_solvar.solver.sweeps import observe, prior_factor_for
 from relion_solvar.solver.views import Poses, Views, image_band
 from relion_solvar.tuning import TUNING
@@ -34,43 +36,40 @@ from relion_solvar.tuning import TUNING
 _VIEWS_AT_ONCE = 1024
 _SCORES_AT_ONCE = {"cpu": 1 << 22}
 _SCORES_ELSEWHERE = 1 << 26
-_SOUND_SAMPLE = 2000  # views that show what a sound one is like
 _SHIFT_STEP = 0.4  # periods of the last shell
 _NEAR_RADIANS = 0.1  # within which all errors of a wrong pose are equally likely
 
 
-def searched(problem: Problem, model: Model, index: int) -> HalfModel:
-    """Half `index`, with those doubtful views relocated for which a far better pose is found."""
-    half, views = model.halves[index], problem.halves[index]
-    doubtful = np.flatnonzero((half.standing.junk_odds > TUNING.doubtful_odds).cpu().numpy() & views.primary)
+def relocated(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
+    """The half, with those doubtful views placed anew for which a far better pose is found."""
+    doubtful = np.flatnonzero((half.quality.junk_odds > TUNING.doubtful_odds).cpu().numpy() & views.primary)
     counts = sum_over_processes(torch.tensor([len(doubtful), views.primary.sum()]))
     if counts[0] == 0:
         return half
-    model = replace(model, band=_telling_band(problem, model, index))
-    search = _Search(problem, model, index)
-    sample = views.every(max(views.count // _SOUND_SAMPLE, 1))
-    sound = mixture.learn(search.measures(views.select(sample), half.select(views.tensor(sample))))
+    shared = replace(shared, band=_compared_band(shared, views, half))
+    search, sample = _Search(shared, views, half), views.first(TUNING.learning_particles)
+    good = mixture.learn(search.measures(views.select(sample), half.select(views.tensor(sample))))
 
     parts = [search.best_poses(part, float(counts[0] / counts[1])) for part in search.parts(doubtful)]
     chosen, better = np.concatenate([part.index for part in parts]), torch.cat([part.better for part in parts])
     found = parts[0].half.per_view(lambda *values: torch.cat(values), *(part.half for part in parts[1:]))
     # At its best pose even junk matches a little, so these views have a mixture of their own.
     measures = Measures.joined([part.measures for part in parts])
-    kinds = mixture.learn(measures, sound)
-    odds = torch.minimum(kinds.junk_odds(measures), found.standing.junk_odds)
-    found = replace(found, standing=standing(problem, measures, kinds, odds))
+    kinds = mixture.learn(measures, good)
+    odds = torch.minimum(kinds.junk_odds(measures), found.quality.junk_odds)
+    found = replace(found, quality=quality(shared, measures, kinds, odds))
     moved = np.flatnonzero((better & (odds < 0)).cpu().numpy())
     return _with_all_copies(half, views, chosen[moved], found.select(views.tensor(moved)))
 
 
-def _telling_band(problem: Problem, model: Model, index: int) -> int:
+def _compared_band(shared: Shared, views: Views, half: HalfModel) -> int:
     """The shells that hold nearly all that the mean can say about a pose."""
-    transform = spectrum(model.halves[index].volumes[0] * resample_mask(problem.mask, model.box))
-    power = shell_sums(product(transform, transform) * problem.coverage_at(index, model.noise, model.box))
-    power = from_writer(power)[: model.band + 1]
-    power[: outline_band(problem, model.band) + 1] = 0
-    band = int((power.cumsum(0) < TUNING.telling_share * power.sum()).sum())
-    return min(max(band, problem.shell(TUNING.search_cycles)), model.band)
+    transform = spectrum(half.volumes[0] * resample_mask(shared.mask, half.box))
+    power = shell_sums(product(transform, transform) * shared.coverage(views, shared.noise, half.box))
+    power = from_writer(power)[: shared.band + 1]
+    power[: shared.outline_band(shared.band) + 1] = 0
+    band = int((power.cumsum(0) < TUNING.compared_share * power.sum()).sum())
+    return min(max(band, shared.shell(TUNING.search_cycles)), shared.band)
 
 
 @dataclass(frozen=True)
@@ -84,15 +83,13 @@ class _Found:
 class _Search:
     """Of one half. No method waits for other processes, which have other numbers of doubtful views."""
 
-    def __init__(self, problem: Problem, model: Model, index: int) -> None:
-        half, views = model.halves[index], problem.halves[index]
-        self.problem, self.model, self.half, self.views = problem, model, half, views
-        self.grid, self.echo = problem.kernel.to_grid(half.volumes), own_echo(problem, model, index)
-        self.mean = problem.kernel.to_grid(half.volumes[:1] * resample_mask(problem.mask, model.box))
+    def __init__(self, shared: Shared, views: Views, half: HalfModel) -> None:
+        self.shared, self.views, self.half, self.grid = shared, views, half, shared.kernel.to_grid(half.volumes)
+        self.mean = shared.kernel.to_grid(half.volumes[:1] * resample_mask(shared.mask, half.box))
         # Symmetry leaves fewer orientations, so they may lie closer.
-        cycles = TUNING.search_cycles * min(len(problem.symmetry), 8) ** (1 / 3)
-        self.band = min(problem.shell(cycles), model.band)
-        self.operators = views.tensor(Rotation.from_matrix(problem.symmetry).as_rotvec())
+        cycles = TUNING.search_cycles * min(len(shared.symmetry), 8) ** (1 / 3)
+        self.band = min(shared.shell(cycles), shared.band)
+        self.operators = views.tensor(Rotation.from_matrix(shared.symmetry).as_rotvec())
         self.templates: tuple[Templates, ...] = ()
 
     def parts(self, doubtful: np.ndarray) -> Iterator[np.ndarray]:
@@ -108,14 +105,12 @@ class _Search:
             yield doubtful
 
     def measures(self, views: Views, half: HalfModel) -> Measures:
-        weighting = views.weighting(self.model.noise, self.model.band)
-        whole = observe(self.problem, self.grid, views, half, weighting)
-        return measure(self.problem, self.model, self.grid, views, half, whole, self.echo)
+        return measure(self.shared, views, half, self.grid, observe(self.shared, views, half, self.grid))
 
     def best_poses(self, index: np.ndarray, lost_share: float) -> _Found:
         """For the views at `index`. At most `lost_share` of all views are believed to have a wrong pose."""
         views, present = self.views.select(index), self.half.select(self.views.tensor(index))
-        count, whole = TUNING.pose_candidates, self.model.band
+        count, whole = TUNING.pose_candidates, self.shared.band
         proposed = self._proposals(views, present) if len(index) else present.poses
         trials = present.per_view(lambda values: values.repeat_interleave(count, 0))
         trials = replace(trials, poses=proposed, coefficients=trials.coefficients * 0)
@@ -133,8 +128,8 @@ class _Search:
             trials = trials.select((best + count * torch.arange(len(index), device=views.device)[:, None]).flatten())
             count = kept
         better = score[:, 0] + math.log(lost_share) > self._refined(views, present, whole)[1]
-        unseen = replace(trials.standing, weight=0 * trials.standing.weight)  # by the mean, at these poses
-        trials = replace(trials, anchor=trials.poses, standing=unseen)
+        unseen = replace(trials.quality, weight=0 * trials.quality.weight)  # by the mean, at these poses
+        trials = replace(trials, anchor=trials.poses, quality=unseen)
         measures = self.measures(views, trials)
         # Among so many poses, noise finds one that looks like faint detail. The evidence must pay for that choice.
         evidence = measures.detail.clamp(min=0) ** 2 / (2 * measures.detail_variance)
@@ -142,18 +137,18 @@ class _Search:
 
     def _refined(self, views: Views, half: HalfModel, band: int) -> tuple[HalfModel, Tensor]:
         """After one Gauss-Newton step, and (n,) the log-likelihood that this is expected to reach."""
-        observations = observe(self.problem, self.grid, views, half, views.weighting(self.model.noise, band))
+        observations = observe(self.shared, views, half, self.grid, band)
         posteriors = [Posterior.of(chunk, prior_factor_for(half, observations)) for chunk in observations]
         score = torch.cat([each.log_likelihood_gain - each.observations.energy / 2 for each in posteriors])
-        return stepped(half, torch.cat([each.mean() for each in posteriors])), score
+        return stepped(half, posteriors), score
 
     def _images(self, views: Views, poses: Poses) -> tuple[Tensor, Tensor]:
         """(n, p) whitened images at their present origins, and their whitened transfer functions."""
         columns: list[list[Tensor]] = [[], []]
-        for _, batch in views.batches(poses, views.weighting(self.model.noise, self.band)):
+        for _, batch in views.batches(poses, views.weighting(self.shared.noise, self.band)):
             for values, column in zip(columns, (IMAGE, TRANSFER), strict=True):
                 mix = torch.eye(3, device=views.device)[1 + column].expand(len(batch), -1).contiguous()
-                values.append(self.problem.kernel.combine(self.mean, batch, mix))
+                values.append(self.shared.kernel.combine(self.mean, batch, mix))
         return torch.cat(columns[0]), torch.cat(columns[1]).real
 
     def _templates(self, index: np.ndarray, magnification: Tensor) -> tuple[Templates, ...]:
@@ -161,9 +156,9 @@ class _Search:
         views, made = self.views.select(index), []
         typical = self._images(views, views.input_poses())[1].square().mean(0).sqrt()
         for band in (max(self.band // 2, 3), self.band):
-            step, count = angular_step(band * self.problem.diameter), pixel_count(image_band(views.magnification, band))
-            grid = orientations(step, self.problem.symmetry)
-            made.append(Templates.of(self.problem.kernel, self.mean, grid, step, magnification, typical[:count]))
+            step, count = angular_step(band * self.shared.diameter), pixel_count(image_band(views.magnification, band))
+            grid = orientations(step, self.shared.symmetry)
+            made.append(Templates.of(self.shared.kernel, self.mean, grid, step, magnification, typical[:count]))
         return tuple(made)
 
     def _proposals(self, views: Views, present: HalfModel) -> Poses:
@@ -171,7 +166,7 @@ class _Search:
         (rough, fine), device = self.templates, views.device
         given = views.tensor(Rotation.from_matrix(views.rotation.cpu().numpy()).as_rotvec())
         now = composed(given, present.poses.turn)
-        grid = _origins(_SHIFT_STEP / self.band, TUNING.shift_range * self.problem.diameter).to(device)
+        grid = _origins(_SHIFT_STEP / self.band, TUNING.shift_range * self.shared.diameter).to(device)
         scores = max(len(grid) * len(rough.turns), max(TUNING.origin_candidates, len(self.operators)) * len(fine.turns))
         step, shifts, turns = max(_SCORES_AT_ONCE.get(device.type, _SCORES_ELSEWHERE) // scores, 1), [], []
         pieces = (values.split(step) for values in (*self._images(views, present.poses), now))
@@ -221,4 +216,4 @@ def _with_all_copies(half: HalfModel, views: Views, index: np.ndarray, found: Ha
     operator = views.rotation[target] @ views.rotation[views.tensor(index[source])].mT
     poses = Poses(found.poses.shift, (operator * found.poses.turn[:, None]).sum(2))
     found = replace(found, poses=poses, anchor=poses)
-    return half.per_view(lambda old, new: old.index_copy(0, target, new), found)
+    return with_rows(half, target, found)

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from relion_solvar.optics.symmetry import symmetry_operators
-from relion_solvar.solver.junk.templates import orientations
+from relion_solvar.solver.poses.templates import orientations
 
 STEP = 0.25
 
