@@ -24,22 +24,16 @@ class Tuning:
     mask_edge: float = 0.06  # box widths. A sharp edge would correlate the halves
 
     # The solver. A frequency in cycles counts the waves across the molecule, whatever the box
-    first_contrast_sd: float = 0.1  # relative. This and the next two are guesses that the first passes replace
-    first_shift_sd: float = 0.005  # box widths
-    first_turn_sd: float = 0.03  # radians
-    seed_cycles: float = 1.7  # width of a random component's spectrum: images say most at low frequency
+    contrast_sd: float = 0.1  # relative. The first guess, and the least by which states and envelopes make it vary
     search_cycles: float = 5.0  # up to which components and poses are first sought: domains show, and passes are cheap
     detail_cycles: float = 8.0  # from which there is detail to tell junk by, and the marching may end
     blur_cycles: tuple[float, ...] = (2.0, 5.0, 12.0)  # widths of filters whose sums come close to any envelope
-    blur_sd: float = 0.5  # of each one's share in an image: far more than envelopes vary
     band_growth: tuple[float, float] = (1.35, 1.22)  # factor per pass with fixed poses, and with poses kept in reach
     least_band_gain: float = 0.2  # exponent of information in the band, below which the rest holds a few per cent
-    least_band_range: float = 1.3  # ratio of the bands between which that is measured: one step with fixed poses
     search_particles: int = 25_000  # of each half in the first map and the search, where more add little
     learning_particles: int = 5000  # of each half, which fix the few numbers of a noise spectrum or a mixture
+    held_out_share: float = 0.2  # of the particles. The test then sees about as weak a component as the rest can fit
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
-    clear_agreement: float = 0.45  # correlation of the halves above which a candidate counts as in use
-    clear_measurement: float = 0.5  # share of its latent's variance that images measure, likewise: signal equals noise
     tangent_power: float = 3.0  # of its measured share, by which a component counts for poses: an eighth at a half
     step_damping: float = 0.02  # of a shell's mean coverage: keeps the step finite in a missing cone
     least_contrast: float = 0.05  # relative. At 0, an image's latents could never recover
@@ -52,11 +46,14 @@ class Tuning:
     least_snr: float = 0.01  # assumed at low frequency, so that a filtered volume never vanishes
     probe_snr: float = 0.2  # the same for a weak candidate, which must be free to try other shells
     established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
-    least_evidence: float = 4.0  # standard errors, which noise does not reach among a job's candidates
-    shown_evidence: float = 3.0  # standard errors, from which a candidate is no noise until its final test
+    screened_evidence: float = 3.5  # standard errors on the other half, which the best of idle candidates seldom has
+    clear_excess: float = 0.5  # of the noise's variance along a candidate: with so much, more may be found beside it
+    false_alarm_rate: float = 0.005  # the chance that a job reports any component along which nothing varies
+    tails: float = 8.0  # degrees of freedom of Student's t, so that a few stray images decide nothing
+    like_views: int = 8  # that show the mean's error in a direction. The test loses one of each so many
     least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
-    neighbouring_views: int = 4  # on each side, that show the mean's error in a direction. Fewer would add noise
-    interpolation_share: float = 0.15  # of that error's variance without oversampling. Theory gives 1/17; images add
+    least_matching_share: float = 0.3  # of the kept particles. With fewer, the model is one of junk
+    most_filter_share: float = 0.2  # of the components. Changes of a molecule have up to a tenth, wrong CTFs more
     sure_evidence: float = 8.0  # expected standard errors at which a change is found nearly every time
 
     # The local Wiener filter
@@ -74,19 +71,16 @@ class Tuning:
     outline_cycles: float = 2.5  # within which any blob of the right size matches the molecule
     most_junk_detail: float = 0.6  # of the good particles'. A kind of image that keeps more is a state, however rare
     junk_distance: float = 3.5  # from the good kind, in standard deviations of its true spread, which few exceed
-    least_good_sd: float = 0.1  # that this spread is taken to have: states and envelopes vary by as much
     least_common_detail: float = 0.25  # share of all detail in the mean. With less, the molecules are unrelated
-    junk_tails: float = 8.0  # degrees of freedom of Student's t: a stray measure alone does not condemn an image
-    least_weight: float = 0.05  # below which a view is left out altogether, which also saves its time
+    micrograph_range: float = 4.0  # factor by which a micrograph's contrast or noise may differ from its group's
+    least_weight: float = 0.05  # a negligible chance: of being good, to be fitted, or of being junk, to be searched
     clutter_window: float = 0.7  # radius in molecule diameters: neighbours lie mostly outside
     clutter_sigmas: float = 6.0  # standard deviations of clutter that condemn an image whatever its detail
     least_clutter: float = 1.1  # the least such excess, as a logarithm: three times the typical residual power
-    doubtful_odds: float = -3.0  # logarithm of the odds of junk above which a pose is searched for
     shift_range: float = 0.35  # molecule diameters. A pick that is further off is of something else
-    origin_candidates: int = 6  # that go on from a rough search to the fine one, where most of the time is spent
-    pose_candidates: int = 6  # that are refined: enough for the poses that a near-symmetry confuses
+    pose_candidates: int = 6  # origins, then poses, that are followed up: as many as a near-symmetry confuses
     compared_share: float = 0.9  # of the mean's detail, by whitened power, at which they are compared
-    placed_turn_sd: float = 0.05  # radians by which a pose from the search may be off: half of its step
+    placed_turn_sd: float = 0.05  # radians by which a pose from a search is taken to be off: half of our step
     placed_shift_sd: float = 0.01  # box widths, likewise
 
     # States and their maps

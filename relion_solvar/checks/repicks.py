@@ -1,6 +1,7 @@
 """Particles that were picked twice. Their two images share noise, which in two halves passes for variability."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,14 +44,14 @@ def join_repicks(given: Input, diameter_angstrom: float | None, seed: int, job: 
     pairs = np.unique(np.sort(pairs[unit[pairs[:, 0]] != unit[pairs[:, 1]]], axis=1), axis=0)
     if not len(pairs):
         return given
-    half = with_pairs_joined(unit, particles.half, pairs, seed)
+    unit, half = with_pairs_joined(unit, particles.half, pairs, seed)
     job.warn(
         f"{rows.path}: {len(np.unique(pairs)):,} rows {sign} another, as do rows {pairs[0, 0] + 1} and "
         f"{pairs[0, 1] + 1}: duplicates of particles picked twice. They share their noise, so they go into one half "
-        f"({(half != particles.half).sum():,} rows moved). They still count twice: "
+        f"({(half != particles.half).sum():,} rows moved). They still count twice in maps: "
         "remove duplicates in Subset selection."
     )
-    return given.with_halves(half)
+    return replace(given.with_halves(half), unit=unit)
 
 
 def _pairs_by_place(particles: ParticleSet, table: ParticleTable, diameter_angstrom: float | None) -> np.ndarray | None:

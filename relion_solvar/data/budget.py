@@ -20,7 +20,7 @@ from relion_solvar.kernels.gridding import LANES, grid_bytes
 from relion_solvar.maps.back_projection import MapGrid, grid_box
 from relion_solvar.maps.division import coarse_box
 from relion_solvar.solver.collective import least_over_processes, process_count
-from relion_solvar.solver.schedule import AUTO_RANKS, USUAL_RANK, candidate_ranks
+from relion_solvar.solver.seeding import AUTO_RANKS, USUAL_RANK, candidate_ranks
 from relion_solvar.tuning import TUNING
 
 # Work that is cut into pieces of a fixed size: reading, the search for poses, wide Gram matrices. And cuFFT's plans.

@@ -39,10 +39,12 @@ def make_views(
     images: ImageSource,
     device: torch.device,
     unit: np.ndarray | None = None,
+    micrograph: np.ndarray | None = None,
 ) -> tuple[Views, Views]:
     """One view for each of the (g, 3, 3) symmetry `operators` and each row that is `used` (n,) and among the `own`.
 
     Rows with the same `unit` (n,) share their noise, and count as one particle. By default each is alone.
+    `micrograph` (n,) numbers the rows' micrographs from 0. By default all have one.
     """
     unit = np.arange(len(particles)) if unit is None else unit
     mine, halves = np.zeros(len(particles), bool), []
@@ -65,6 +67,7 @@ def make_views(
             group=torch.from_numpy(particles.group[rows[index]]).long().to(device),
             magnification=magnifications(particles),
             order=place[order // len(operators)],
+            micrograph=np.zeros(len(particles), int) if micrograph is None else micrograph,
             tilts=_tilts(particles),
         )
         halves.append(views)

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE, Batch, Kernel
-from relion_solvar.maps.division import damped_weight, divide, real_maps
 from relion_solvar.solver.collective import sum_over_processes
-from relion_solvar.solver.reconstruction import map_mix
+from relion_solvar.solver.reconstruction import damped_weight, divide, map_mix, real_maps
 from relion_solvar.solver.views import ImageSource, Poses, Views, Weighting
 
 _PIXELS_AT_ONCE = {"cpu": 1 << 21}  # of the subtracted images

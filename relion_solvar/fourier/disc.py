@@ -1,5 +1,6 @@
 """The half disc of Fourier pixels that carries all of a real image, in order of shell."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -49,3 +50,14 @@ def from_disc(values: Tensor, band: int, box: int) -> Tensor:
 
 def inside_nyquist(kx: Tensor, ky: Tensor, box: int) -> Tensor:
     return kx**2 + ky**2 < ((box - 1) // 2 + 0.5) ** 2
+
+
+def reoriented(values: Tensor, matrix: tuple[tuple[int, int], tuple[int, int]]) -> Tensor:
+    """(n, p) pixels of whole shells, of the images under a quarter turn or a mirror: pixel k takes that at matrix k."""
+    pixels = disc_pixels(math.isqrt(values.shape[1]))[:, : values.shape[1]]
+    kx, ky = np.array(matrix) @ pixels
+    sign, span = np.where((kx > 0) | ((kx == 0) & (ky >= 0)), 1, -1), 2 * pixels.max() + 1
+    keys = pixels[0] * span + pixels[1]
+    source = keys.argsort()[np.searchsorted(np.sort(keys), sign * (kx * span + ky))]
+    taken = values.index_select(1, torch.from_numpy(source).to(values.device))
+    return torch.complex(taken.real, taken.imag * torch.from_numpy(sign).to(values.device))

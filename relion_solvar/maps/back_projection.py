@@ -12,6 +12,7 @@ from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE, TRANSFER, Batch, Kernel
 from relion_solvar.maps import division
 from relion_solvar.solver.collective import sum_over_processes
+from relion_solvar.solver.reconstruction import damped_weight, divide, real_map, real_maps
 from relion_solvar.solver.views import Poses, Views, Weighting
 
 Progress = Callable[[float], None]
@@ -76,8 +77,7 @@ def consensus_map(kernel: Kernel, half: HalfParticles, grid: MapGrid, progress: 
         _add_residuals(kernel, out, sources, batch, model, contrast * is_data, contrast**2 * is_weight)
         progress(min(part.stop / max(len(views), 1), 1))
     del sources
-    division.divide(out, 0, division.damped_weight(out, 1))
-    return sum_over_processes(division.real_maps(kernel, replace(out, channels=1)))[0]
+    return real_map(kernel, out)
 
 
 def residual_maps(
@@ -107,11 +107,11 @@ def residual_maps(
         kernel.back_project(coarse, None, _coarsened(batch), torch.stack([0 * information, information], 1))
         progress(min(part.stop / max(len(views), 1), 1))
     del sources
-    weight = division.damped_weight(out, 0)
+    weight = damped_weight(out, 0)
     for channel, share in enumerate(division.shares(coarse), 1):
-        division.divide(out, channel, division.upsampled(share, len(weight)).mul_(weight))
+        divide(out, channel, division.upsampled(share, len(weight)).mul_(weight))
     del weight, coarse
-    return sum_over_processes(division.real_maps(kernel, out)[1:])
+    return sum_over_processes(real_maps(kernel, out)[1:])
 
 
 def _coarsened(batch: Batch) -> Batch:

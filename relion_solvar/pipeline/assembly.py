@@ -16,12 +16,14 @@ from relion_solvar.pipeline.loading import LoadedImages
 from relion_solvar.results.records import Examples, Fit, HalfRecord
 from relion_solvar.solver import join
 from relion_solvar.solver.collective import gather_rows, to_array
+from relion_solvar.solver.halves import agreement
 from relion_solvar.solver.history import Fault
 from relion_solvar.solver.junk.examples import pictures
 from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.problem import Problem, Shared, each_half
-from relion_solvar.solver.schedule import SolverState, pruned
-from relion_solvar.solver.support.rank import Support, support
+from relion_solvar.solver.schedule import SolverState
+from relion_solvar.solver.support.misfit import misfit
+from relion_solvar.solver.support.rank import Support
 from relion_solvar.solver.support.sensitivity import detection_limit
 from relion_solvar.solver.views import Views
 
@@ -31,40 +33,34 @@ _EXAMPLES = 12
 def assemble(
     start: StartingPoint, state: SolverState, particles: ParticleSet, images: LoadedImages, symmetry: str
 ) -> tuple[Fit, tuple[HalfRecord, HalfRecord]]:
-    problem, rank, optics = start.problem, state.model.ranks[0], particles.reference
-    volumes = join.joint_volumes(problem, state.model)
+    problem, optics = start.problem, particles.reference
+    flaw = misfit(problem, state.model, is_varied=bool(state.support and state.support.supported.any()))
+    if flaw and problem.settings.rank is None:
+        state = replace(state, model=state.model.keep(np.zeros(state.model.rank, bool)))
+    rank, volumes = state.model.ranks[0], join.joint_volumes(problem, state.model)
     joint = join.Joint.of(problem, state.model, volumes)
-    state = replace(
-        state, model=state.model.with_halves(half.transformed(joint.turn, joint.turn.T) for half in state.model.halves)
-    )
-    found = support(problem, state.model) if rank else Support(np.zeros(0), np.zeros(0))
-    kept = np.ones(state.model.rank, bool)
-    if problem.settings.rank is None and rank:
-        kept = found.kept(rank, final=True)
-        state = pruned(state, found, kept)
-    model, rank = state.model, state.model.ranks[0]
-    components, latents = joint.keeping(kept, rank)
+    model = state.model.with_halves(join.on_joint_axes(problem, state.model, joint.latents))
+    components, latents = joint.components, joint.latents
+    evidence, supported = _as_tested(state.support, components)
     rows = _rows(problem, model, latents, len(particles))
     del joint, latents
 
     unit, used = start.sign * density_unit(particles, images.deviations), images.used
     variance_unit = unit**2 * optics.box**3
     components = resample_map(components, problem.box) * unit
-    reported = np.flatnonzero(kept)[:rank]
-    agreement, evidence, supported = found.agreement[reported], found.evidence[reported], found.supported[reported]
     curves = _component_fsc(problem, model)
     disagreement = (model.halves[0].volumes - model.halves[1].volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
 
     rejected = used & (rows["junk_odds"] > 0) & problem.settings.reject_junk
     fault, limit = np.where(rejected, rows["fault"], Fault.NONE).astype(np.int8), None
-    if not supported.any() and problem.settings.rank != 0:
+    if not (supported.any() or flaw or problem.settings.rank == 0):
         limit = detection_limit(problem, model)
         limit = replace(limit, diameter=limit.diameter * optics.width_angstrom)
     width = np.array([group.width_angstrom for group in particles.groups])[particles.group, None]
     rotations = turned(
         torch.from_numpy(rotations_from_euler(particles.euler_degrees)), torch.tensor(rows["turn"]).double()
     )
-    moved = problem.settings.refine_poses & used[:, None]
+    moved = rows["turn"].any(1, keepdims=True)
     fit = Fit(
         box=optics.box,
         pixel_size_angstrom=optics.pixel_size_angstrom,
@@ -76,9 +72,9 @@ def assemble(
         eigenvalues=to_array(components.double().square().mean((1, 2, 3))) * optics.box**3,
         component_fsc=to_array(curves),
         component_resolution_angstrom=np.array([optics.width_angstrom / max(resolved_detail(c), 1) for c in curves]),
-        agreement=agreement,
+        agreement=to_array(agreement(problem, model)[:rank]),
         evidence=evidence,
-        supported=supported,
+        supported=supported & (not flaw),
         noise_eigenvalues=to_array(disagreement.double()) * variance_unit,
         dropped=tuple(replace(each, eigenvalue=each.eigenvalue * variance_unit) for each in state.dropped),
         noise_spectra=_on_map_shells(to_array(model.noise), particles, problem.box) * images.deviations[:, None] ** 2,
@@ -97,9 +93,23 @@ def assemble(
         examples=_examples(problem, model, np.where(used, fault, -1), start.sign),
         detection_limit=limit,
         relocated=rows["relocated"] > 0,
+        misfit=int(flaw),
     )
     first, second = each_half(_half_record, problem, model)
     return fit, (first, second)
+
+
+def _as_tested(support: Support | None, components: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """(r,) the evidence of the tested axis that is nearest to each of the (r, b, b, b) final ones, and its verdict."""
+    from scipy.optimize import linear_sum_assignment
+
+    if support is None or not len(components):
+        return np.zeros(0), np.zeros(0, bool)
+    passed = support.supported | (len(support.supported) == len(components))  # --rank keeps those that failed too
+    tested = support.components[passed].reshape(len(components), -1)
+    overlap = np.abs(to_array(torch.nn.functional.normalize(components.flatten(1))) @ tested.T)
+    nearest = linear_sum_assignment(-overlap / np.linalg.norm(tested, axis=1).clip(1e-30))[1]
+    return support.evidence[passed][nearest], support.supported[passed][nearest]
 
 
 def _examples(problem: Problem, model: Model, fault: np.ndarray, sign: int) -> tuple[Examples, ...]:
@@ -144,5 +154,6 @@ def _component_fsc(problem: Problem, model: Model) -> Tensor:
 
 def _half_record(shared: Shared, views: Views, half: HalfModel) -> HalfRecord:
     own = join.own_latents(shared, views, half)
-    rows = half.poses.shift, half.poses.turn, own.contrast, own.mean, own.covariance
+    rows: tuple[Tensor, ...] = half.poses.shift, half.poses.turn, own.contrast, own.mean, own.covariance
+    rows += views.tensor(views.particle), views.tensor(views.copy)
     return HalfRecord(to_array(half.volumes[1:]), *(to_array(views.gathered(values)) for values in rows))

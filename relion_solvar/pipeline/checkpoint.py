@@ -19,8 +19,9 @@ from relion_solvar.solver.collective import sum_over_processes, to_array
 from relion_solvar.solver.history import Candidate, PassSummary
 from relion_solvar.solver.model import HalfModel, Model, Prior, Quality
 from relion_solvar.solver.problem import Problem
-from relion_solvar.solver.schedule import SolverState
+from relion_solvar.solver.schedule import SolverState, first_sample
 from relion_solvar.solver.start import with_input_rows
+from relion_solvar.solver.support.rank import Support
 from relion_solvar.solver.views import Poses, Views
 
 _FITTED_OPTIONS = (
@@ -36,7 +37,7 @@ _WORK_PER_SAVE = 30  # a checkpoint is written once the work since the last has 
 class StoredHalf:
     """A HalfModel, with the m views of all processes. Each of its records is a dictionary of that record's fields."""
 
-    row: np.ndarray | None  # (m,) of the input. None: the views are in order of direction, as before format 3
+    row: np.ndarray | None  # (m,) of the input. None before format 3
     copy: np.ndarray | None  # (m,) the number of the symmetry operator
     volumes: np.ndarray
     estimate: np.ndarray
@@ -59,10 +60,12 @@ class Checkpoint:
     band: int
     searching: bool
     stage: str
-    sample: int
+    sample: tuple[int, ...]  # empty before format 3
+    most_rank: int  # for which there was memory
     polishing_band: int
     history: tuple[PassSummary, ...]
     dropped: tuple[Candidate, ...]
+    support: Support | None
     moments: tuple[np.ndarray, ...]
 
 
@@ -125,9 +128,11 @@ def _record(state: SolverState, problem: Problem, fingerprint: str) -> Checkpoin
         searching=model.searching,
         stage=state.stage,
         sample=state.sample,
+        most_rank=problem.settings.most_rank,
         polishing_band=state.polishing_band,
         history=state.history,
         dropped=state.dropped,
+        support=state.support,
         moments=tuple(map(to_array, state.moments)),
     )
 
@@ -144,22 +149,21 @@ def restored(record: Checkpoint, problem: Problem) -> SolverState:
         }
         for name, kind in {"poses": Poses, "prior": Prior, "anchor": Poses, "quality": Quality}.items():
             fields[name] = kind(**{key: tensor(values) for key, values in getattr(half, name).items()})
-        whole, index = HalfModel(**fields), views.position
-        if half.row is not None:
-            copies = len(problem.symmetry)
-            key = half.row * copies + half.copy
-            index = key.argsort()[np.searchsorted(np.sort(key), views.particle * copies + views.copy)]
-        elif len(whole.coefficients) != views.count:  # an earlier format's sample, whose poses are soon found again
+        whole, copies = HalfModel(**fields), len(problem.symmetry)
+        if half.row is None or half.copy is None:  # its poses are soon found again
             return with_input_rows(whole, views)
-        return whole.select(tensor(index))
+        key = half.row * copies + half.copy
+        return whole.select(tensor(key.argsort()[np.searchsorted(np.sort(key), views.particle * copies + views.copy)]))
 
-    first, second = map(half_model, record.halves, problem.sample(record.sample).halves)
+    sample = (record.sample[0], record.sample[1]) if record.sample else first_sample(problem)
+    first, second = map(half_model, record.halves, problem.sample(sample).halves)
     return SolverState(
         model=Model((first, second), record.ranks, tensor(record.noise), record.band, record.searching),
         stage=record.stage,
-        sample=record.sample,
+        sample=sample,
         polishing_band=record.polishing_band,
         history=record.history,
         dropped=record.dropped,
+        support=record.support,
         moments=tuple(map(tensor, record.moments)),
     )

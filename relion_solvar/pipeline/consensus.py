@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from relion_solvar.checks.mask_fit import Molecule, check_focus_mask, check_solvent_mask
+from relion_solvar.checks.micrographs import micrographs
 from relion_solvar.checks.provenance import is_subtracted
 from relion_solvar.checks.symmetry import COMPARED_BOX, check_map_symmetry
 from relion_solvar.data.sharding import make_views, own_rows
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import from_spectrum, fsc, radius, resolved_shell, spectrum
 from relion_solvar.io.particles import labels
+from relion_solvar.io.particles.half_sets import image_units
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.kernels.tilts import ViewKernel
@@ -40,6 +42,8 @@ class StartingPoint:
     problem: Problem
     means: Tensor  # (2, b, b, b) of each half
     sign: int  # -1 where protein is dark in the images
+    trilinear: Kernel  # for reconstructions
+    sees_all: bool  # whether the working box holds all the detail that the particles have
 
 
 def starting_point(
@@ -48,7 +52,9 @@ def starting_point(
     """Reconstruct each half with the input's poses, and settle the sign and the mask."""
     particles = checked.particles
     rows = own_rows(particles, job.process, job.processes)
-    halves = make_views(particles, images.used, rows, checked.operators, images.feeder, device)
+    unit = image_units(checked.table.particles, particles) if checked.unit is None else checked.unit
+    micrograph = micrographs(checked.table.particles)[1]
+    halves = make_views(particles, images.used, rows, checked.operators, images.feeder, device, unit, micrograph)
     trilinear = ViewKernel(choose_kernel("trilinear", options.kernel, device, job.warn))
     sample = TUNING.search_particles if options.shortcuts else len(particles)  # a first map gains nothing from more
     sampled = halves[0].sample(sample), halves[1].sample(sample)
@@ -72,9 +78,11 @@ def starting_point(
         # A mask drawn around peaks of noise would make the halves seem to agree. An empty map gives a ball.
         mask = resample_mask(torch.from_numpy(automatic_mask(sign * agree * small)).to(device), checked.box)
         job.say(f"   Made a mask from the consensus map. It covers {mask.mean():.1%} of the box")
-    shell = resolved_shell(fsc(*(consensus.half_maps * mask))[:-1]) if agree else 0
+    curve = fsc(*(consensus.half_maps * mask))[:-1].clamp(min=0) * agree
     count = sum(views.count for views in sampled) // len(checked.operators)
-    _announce_consensus(shell, checked.box, particles.reference.width_angstrom, count, job)
+    _announce_consensus(resolved_shell(curve), checked.box, particles.reference.width_angstrom, count, job)
+    more = sum(views.count for views in halves) / sum(views.count for views in sampled)
+    shell = resolved_shell(more * curve / (1 + (more - 1) * curve))  # that all particles would reach
     sees_all = checked.box >= particles.reference.box - 1 or shell < checked.box // 2 - 2
     realigned = bool(checked.refinement and checked.refinement.aligned)
 
@@ -95,7 +103,8 @@ def starting_point(
         seed=options.seed,
     )
     kernel = ViewKernel(choose_kernel(options.projector, options.kernel, device, job.warn))
-    return StartingPoint(make_problem(kernel, halves, settings, consensus, mask, focus, checked.operators), means, sign)
+    problem = make_problem(kernel, halves, settings, consensus, mask, focus, checked.operators)
+    return StartingPoint(problem, means, sign, trilinear, sees_all)
 
 
 def _check_masks(checked: CheckedInput, half_maps: np.ndarray, job: Job) -> None:

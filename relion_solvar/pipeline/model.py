@@ -1,6 +1,6 @@
 """The model of a job: that of an earlier run if it still holds, or one fitted now and stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from relion_solvar.checks.micrographs import check_rejected_micrographs
 from relion_solvar.checks.provenance import check_pose_changes
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.io.particles.stacks import stack_checksums
@@ -17,6 +18,7 @@ from relion_solvar.pipeline.assembly import assemble
 from relion_solvar.pipeline.checkpoint import Checkpoint, fingerprint_of
 from relion_solvar.pipeline.consensus import starting_point
 from relion_solvar.pipeline.loading import load_images
+from relion_solvar.pipeline.pose_test import with_better_poses
 from relion_solvar.pipeline.preparation import CheckedInput
 from relion_solvar.pipeline.reopening import describe_input
 from relion_solvar.results import names, outputs, stored
@@ -25,6 +27,8 @@ from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import sum_over_processes
 
 Work = TypeVar("Work", Checkpoint, Halves)
+
+_BOUNDED = "Nearly all of the"
 
 
 @dataclass
@@ -41,6 +45,9 @@ def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torc
     halves = _earlier(directory / names.HALVES, Halves, fingerprint, job) if (directory / names.FIT).exists() else None
     resumed = None if halves else _earlier(directory / names.CHECKPOINT, Checkpoint, fingerprint, job)
     fit = stored.load(directory / names.FIT, Fit) if halves else None
+    if _has_more_room(checked, fit, halves, resumed):
+        job.say("There is now memory for more components than the earlier run could try, so the model is fitted anew.")
+        fit = halves = resumed = None
     sum_over_processes(torch.zeros(1))  # every process has read what it needs
     if halves and fit:
         job.clear_results((names.CHECKPOINT, *names.RESULTS))
@@ -53,6 +60,16 @@ def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torc
     if resumed:
         job.say(f"Resuming after pass {len(resumed.history)} of the earlier run.")
     return _fit(checked, options, job, device, resumed, fingerprint)
+
+
+def _has_more_room(checked: CheckedInput, fit: Fit | None, halves: Halves | None, resumed: Checkpoint | None) -> bool:
+    """Whether memory bounded the earlier run's search for components, and would now allow more."""
+    if checked.options.rank is not None:
+        return False
+    if fit and halves:
+        return any(text.startswith(_BOUNDED) for text in halves.cautions) and fit.rank < checked.plan.most_rank - 1
+    tried = max((each.rank for each in resumed.history), default=0) if resumed else 0
+    return resumed is not None and resumed.most_rank <= tried < checked.plan.most_rank
 
 
 def _earlier(path: Path, kind: type[Work], fingerprint: str, job: Job) -> Work | None:
@@ -82,16 +99,20 @@ def _fit(
     job.clear_results((names.HALVES, names.FIT, names.INPUT, *(names.CHECKPOINT,) * (resumed is None), *names.RESULTS))
     with job.stage("Fitting the model"):
         state = fitting.solve(start.problem, start.means, resumed, fingerprint, images, job)
+        compare = partial(with_better_poses, start, state, particles, images)
+        start, state, pose_test = fitting.with_retries(compare, images, job, "the test of the poses")
     with job.stage("Joining the halves"):
         work = partial(assemble, start, state, particles, images, options.sym)
         fit, half_records = fitting.with_retries(work, images, job, "joining the halves")
+        fit = replace(fit, pose_test=pose_test)
         for values in (value for record in (fit, *half_records) for value in vars(record).values()):
             if isinstance(values, np.ndarray):
                 fitting.require_finite(torch.from_numpy(values), "joining the halves")
         check_pose_changes(fit, checked.refinement, checked.table.particles, job)
+        check_rejected_micrographs(fit, checked.table.particles, job)
         if options.rank is None and fit.rank >= checked.plan.most_rank - 1:
             job.caution(
-                f"Nearly all of the {checked.plan.most_rank} components that could be tried are real, so there may be "
+                f"{_BOUNDED} {checked.plan.most_rank} components that could be tried are real, so there may be "
                 "more. A smaller --box, or more --max_memory, makes room for them."
             )
         halves = Halves(

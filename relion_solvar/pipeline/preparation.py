@@ -32,7 +32,7 @@ from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.results import names
 from relion_solvar.runner.context import Job
-from relion_solvar.solver.schedule import USUAL_RANK
+from relion_solvar.solver.seeding import USUAL_RANK
 from relion_solvar.solver.views import image_band
 from relion_solvar.tuning import TUNING
 
@@ -48,6 +48,7 @@ class CheckedInput:
 
     particles: ParticleSet
     table: ParticleTable
+    unit: np.ndarray | None  # see Input
     operators: np.ndarray  # (g, 3, 3) of the point group
     box: int  # b
     solvent_mask: PlacedMask | None
@@ -110,6 +111,7 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     checked = CheckedInput(
         particles=particles,
         table=given.table,
+        unit=given.unit,
         operators=operators,
         box=box,
         solvent_mask=mask,

@@ -57,8 +57,8 @@ def _components(summary: Summary, options: Options) -> str:
     if options.rank == 0:
         return "No components were sought."
     test = (
-        f"raised the likelihood of the other half-set by at least {TUNING.least_evidence:g} standard errors and "
-        "appeared in both"
+        "appeared in both half-sets and passed a test on held-out particles against turned copies of their noise "
+        f"(false-alarm rate {TUNING.false_alarm_rate:.1%})"
     )
     if fit.supported.any():
         return f"{fit.supported.sum()} principal component{'s' * int(fit.supported.sum() > 1)} {test}."

@@ -3,8 +3,6 @@
 import sys
 from typing import Any
 
-import numpy as np
-
 Fields = dict[str, Any]
 
 
@@ -26,22 +24,21 @@ def _from_version_2(kind: str, fields: Fields) -> Fields:
         fields["prior"] = dict(zip(("centres", "shares", "factor"), fields["prior"], strict=True))
     if kind != "Checkpoint":
         return fields
-    # Its components have seen every particle, so none is left to test them on. They start again, from its mean, its
-    # poses, its junk and its noise.
-    steps, stride = {step["kind"] for step in fields.pop("plan")}, fields.pop("stride")
-    is_recipe = bool(fields["moments"] or steps & {"epoch", "settle"})
-    stage = "recipe" if is_recipe else "mean" if "seed" in steps or stride > 1 else "seed"
-    fields.update(stage=stage, sample=sys.maxsize, polishing_band=0, ranks=(0,) * len(fields["ranks"]), searching=False)
-    fields.update(dropped=(), moments=(), history=() if is_recipe else fields["history"])
+    # Its model has seen every particle, so none is left to test components on. The fit starts again from its mean, its
+    # priors and its noise.
+    steps, is_adam = {step["kind"] for step in fields.pop("plan")}, bool(fields["moments"])
+    del fields["stride"]
+    fields.update(stage="recipe" if is_adam or steps & {"epoch", "settle"} else "mean", sample=(), polishing_band=0)
+    fields.update(ranks=(0,) * len(fields["ranks"]), searching=False, most_rank=sys.maxsize, support=None)
+    fields.update(dropped=(), moments=(), history=() if fields["stage"] == "recipe" else fields["history"])
     for half in fields["halves"]:
-        shift, turn, zeros = half.pop("shift"), half.pop("turn"), 0 * half["coefficients"][:, 0]
-        anchor = half.pop("anchor", ()) or (0 * shift, 0 * turn)
-        quality = half.pop("standing", ()) or (zeros + 1, zeros - 10, zeros.astype(np.int64))
+        shift, turn, ones = half.pop("shift"), half.pop("turn"), 1 + 0 * half["coefficients"][:, 0]
+        half.pop("standing", None)
         half.update(row=None, copy=None, volumes=half["volumes"][:1], estimate=half["estimate"][:1])
         half.update(uncertainty=half["uncertainty"][:1, :1], coefficients=half["coefficients"][:, :1])
-        half["poses"], half["anchor"] = _rows([(shift, turn), anchor], "shift turn")
+        half["poses"] = half["anchor"] = {"shift": shift, "turn": turn}
         half["prior"] = _rows([half["prior"]], "group_scale contrast shift turn")[0]
-        half["quality"] = _rows([quality], "weight junk_odds fault")[0]
+        half["quality"] = dict.fromkeys(["weight", "junk_odds", "fault", "contrast", "noise"], ones)
     return fields
 
 

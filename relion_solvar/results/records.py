@@ -10,7 +10,7 @@ import numpy as np
 
 from relion_solvar.latents.shapes import Continuum, Finding
 from relion_solvar.parts.shapes import Coupling, Part
-from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary
+from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary, PoseTest
 
 UNRESOLVED_ANGSTROM = 999.0  # RELION's resolution of nothing
 
@@ -63,6 +63,8 @@ class Fit:
     detection_limit: DetectionLimit | None = None  # where no component is supported
     diffuse: Part | None = None  # a belt whose components were modelled, but are not among those above
     diffuse_rank: int = 0  # their number
+    pose_test: PoseTest | None = None  # where poses were refined
+    misfit: int = 0  # a solver.history.Misfit. With one, no component is supported
 
     @property
     def rank(self) -> int:
@@ -98,6 +100,7 @@ class States:
 class HalfRecord:
     """One half's own model, of its m views: each usable particle, once for each symmetry copy.
 
+    They stand in the `viewing_order` of the input's poses, which `row` and `copy` spell out from format 3 on.
     q is r, plus the components outside a focus mask. The first r axes are those of the Fit.
     """
 
@@ -107,6 +110,8 @@ class HalfRecord:
     contrast: np.ndarray  # (m,)
     latents: np.ndarray  # (m, q)
     latent_covariance: np.ndarray  # (m, q, q)
+    row: np.ndarray | None = None  # (m,) of the input
+    copy: np.ndarray | None = None  # (m,) the number of the symmetry operator
 
 
 @dataclass(frozen=True)

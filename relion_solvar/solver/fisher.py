@@ -32,8 +32,7 @@ def fisher_pass(
     With `classify`, the views are first weighted anew by how likely they are to be good. Components grow no further
     than `component_band`: where the mean is new, all its signal is residual, and they would take it.
     """
-    is_large = shared.settings.shortcuts and views.particle_count > TUNING.search_particles
-    sliced = replace(shared, band=component_band) if is_large and half.channels > 1 else shared
+    sliced = replace(shared, band=component_band) if shared.settings.shortcuts and half.channels > 1 else shared
     grid = shared.kernel.to_grid(half.volumes)
     observations = observe(sliced, views, half, grid)
     if classify:
@@ -85,7 +84,7 @@ def _descent_of_mean(shared: Shared, views: Views, half: HalfModel, first_shell:
     """(b, b, b) from the shells in which the components are empty."""
     kernel, contrast = shared.kernel, half.coefficients[:, :1]
     grid, gradient = kernel.to_grid(half.volumes[:1]), kernel.zeros(1, half.box, views.device)
-    mix = torch.cat([-(contrast**2), contrast, 0 * contrast], 1) * half.quality.weight[:, None]
+    mix = torch.cat([-(contrast**2), contrast, 0 * contrast], 1) * (half.quality.weight / half.quality.noise)[:, None]
     for part, batch in views.batches(half.poses, views.weighting(shared.noise, shared.band, first_shell)):
         kernel.back_project(gradient, grid, batch, mix[part, :, None])
     return kernel.from_grid(gradient)[0]

@@ -13,6 +13,15 @@ class Fault(IntEnum):
     EXTRA_DENSITY = 3  # much else lies on top of it
 
 
+class Misfit(IntEnum):
+    """Why the model does not fit, so that nothing is claimed."""
+
+    NONE = 0
+    POSES = 1  # the images match the mean no better at their poses than when they are turned
+    JUNK = 2  # few of those that were kept match it
+    CTF = 3  # what varies is the mean under a radial filter
+
+
 @dataclass(frozen=True)
 class PassSummary:
     band: int  # last shell fitted
@@ -38,3 +47,14 @@ class DetectionLimit:
 
     mass_share: float  # of the molecule
     diameter: float
+
+
+@dataclass(frozen=True)
+class PoseTest:
+    """The resolution of the consensus, at FSC 0.143 inside the mask, without and with the refinement of the poses."""
+
+    before: float
+    after: float
+    limit: float  # the finest that the test could see
+    particles: int  # in the maps, rejected ones included
+    better: bool  # if not, the input's poses were kept

@@ -1,5 +1,6 @@
 """The one place where the halves' volumes meet: the reported components, and every particle's latents under them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from relion_solvar.fourier.volumes import mixed
+from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.halves import filtered, half_snr
 from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.posterior import Observations, Posterior
@@ -42,9 +44,7 @@ class Joint:
     """Every particle under the halves' joint volumes, with the latents on their principal axes."""
 
     components: Tensor  # (r, b, b, b) in the focus, largest first
-    turn: Tensor  # (c, c) takes the halves' channels to these axes
-    observations: list[Observations]  # of the first half's primary views, then of the second's
-    prior_factor: Tensor  # (v, v)
+    latents: Latents  # of the first half's primary views, then of the second's
 
     @classmethod
     def of(cls, problem: Problem, model: Model, volumes: Tensor) -> "Joint":
@@ -55,16 +55,21 @@ class Joint:
             factor = improve_prior_factor(Shared.of(problem, model, 0), observations, factor)
         components, turn = mixed(volumes[block], factor[block, block]), torch.eye(len(factor), device=factor.device)
         turn[block, block].copy_(principal_axes(components))
-        channels = 1 + model.rank
-        return cls(mixed(components, turn[block, block]), turn[:channels, :channels], observations, factor @ turn)
+        return cls(mixed(components, turn[block, block]), Latents.of(observations, factor @ turn, model.ranks[0]))
 
-    def keeping(self, kept: np.ndarray, rank: int) -> tuple[Tensor, Latents]:
-        """The `rank` components in the focus, and their latents, in a model of only those that are `kept` (c - 1,)."""
-        variables = np.ones(len(self.prior_factor), bool)
-        variables[1 : 1 + len(kept)] = kept
-        index = torch.from_numpy(np.flatnonzero(variables)).to(self.turn.device)
-        latents = Latents.of(self.observations, self.prior_factor.index_select(1, index), rank)
-        return self.components.index_select(0, index[1 : 1 + rank] - 1), latents
+
+def on_joint_axes(problem: Problem, model: Model, latents: Latents) -> Iterator[HalfModel]:
+    """Each half with its latent axes turned as near to the joint `latents` as can be. That changes no map of its own.
+
+    Both have unit variance, so a state's centre then means the same in the join and in each half.
+    """
+    halves, block = primary(problem, model)[1].halves, slice(1, 1 + model.ranks[0])
+    joint = latents.mean.split([len(half.coefficients) for half in halves])
+    for whole, half, target in zip(model.halves, halves, joint, strict=True):
+        cross = sum_over_processes((half.coefficients[:, block] * half.quality.weight[:, None]).T @ target)
+        (left, _, right), turn = torch.linalg.svd(cross), torch.eye(half.channels, device=cross.device)
+        turn[block, block].copy_(from_writer(left @ right))
+        yield whole.transformed(turn, turn.T)
 
 
 def joint_volumes(problem: Problem, model: Model) -> Tensor:

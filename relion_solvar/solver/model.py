@@ -36,12 +36,14 @@ class Quality:
     weight: Tensor  # (n,) in the fit: the probability that it is good, or 0 if that is negligible
     junk_odds: Tensor  # (n,) logarithm of the odds that it is not
     fault: Tensor  # (n,) int64: the history.Fault that it would have if so
+    contrast: Tensor  # (n,) that is expected on its micrograph, relative to its optics group's
+    noise: Tensor  # (n,) the variance there, likewise
 
     @classmethod
     def trusting(cls, like: Tensor) -> "Quality":
         """Of as many views as `like` (n, ...) has rows, before any is classified."""
         zeros = like.new_zeros(len(like))
-        return cls(zeros + 1, zeros - 10, zeros.long())
+        return cls(zeros + 1, zeros - 10, zeros.long(), zeros + 1, zeros + 1)
 
 
 @dataclass(frozen=True)

@@ -55,8 +55,9 @@ def ml_score(posterior: Posterior) -> Score:
     coefficients = posterior.mean()[:, layout.coefficients]
     moments = posterior.covariance()[:, :, layout.coefficients]
     moments[:, layout.coefficients].add_(coefficients[:, :, None] * coefficients[:, None])
-    weight = posterior.observations.weight[:, None]
-    curvature, variance = (coefficients * weight).T @ coefficients, (coefficients * weight**2).T @ coefficients
+    trust = posterior.observations.weight[:, None]
+    weight = trust / posterior.observations.noise[:, None]
+    curvature, variance = ((coefficients * each).T @ coefficients for each in (weight, weight * trust))
     return Score(layout.on_columns(-moments, coefficients[:, None]).mul_(weight[..., None]), curvature, variance)
 
 
@@ -72,7 +73,7 @@ def ls_score(posterior: Posterior) -> Score:
     weights = torch.cat([contrast, scale * (signal @ covariance)], 1)
     overlap = covariance @ observations.precision[:, 1:, 1:] @ covariance * scale[:, None] * scale[:, :, None]
     moments = torch.cat([(contrast * weights[:, 1:])[:, None], overlap + covariance * scale[:, :, None] ** 2], 1)
-    trust = observations.weight[:, None, None]
+    trust = (observations.weight / observations.noise)[:, None, None]
     of_components = observations.layout.on_columns(-moments, weights[:, None, 1:])
     mix = torch.cat([likelihood.mix[:, :, :1], of_components * trust], 2)
     # A step within the span of A changes A A' twice as much as one across it, and would diverge on `overlap` alone.

@@ -72,25 +72,27 @@ class Observations:
     energy: Tensor  # (n,) squared residual at the prior mean
     weight: Tensor  # (n,) of the view in every sum
     pose_weight: Tensor  # (n,) the same in sums about the input's poses, of which a relocated view says nothing
+    noise: Tensor  # (n,) by which the Gram matrix was divided
 
     @classmethod
     def of(cls, gram: Tensor, group: Tensor, half: HalfModel) -> "Observations":
         """From (n, K, K) Gram matrices. Poses are variables if these have the tangent's columns."""
         channels = half.channels
         layout = Layout(channels, half.poses.shift.shape[1] * (gram.shape[1] > channels + SHIFT.start))
-        rows = layout.of_columns(gram, 1)
+        noise = half.quality.noise
+        rows = layout.of_columns(gram, 1).div_(noise[:, None, None])
         precision, signal = layout.of_columns(rows, 2), rows[:, :, channels + IMAGE]
         contrast = half.coefficients[:, :1].clamp(min=TUNING.least_contrast)
-        expected = half.prior.group_scale.index_select(0, group)[:, None]
+        expected = half.prior.group_scale.index_select(0, group)[:, None] * half.quality.contrast[:, None]
         to_anchor = half.anchor.shift - half.poses.shift, composed(-half.poses.turn, half.anchor.turn)
         centre = torch.cat([expected, 0 * half.coefficients[:, 1:], *to_anchor], 1)
         scale = torch.cat([expected, contrast.expand(-1, channels - 1), _pose_scale(half)], 1)
         centre, scale = centre[:, : layout.pose.stop], scale[:, : layout.pose.stop]
         residual = signal - (precision * centre[:, None]).sum(2)
-        energy = gram[:, channels + IMAGE, channels + IMAGE] - ((signal + residual) * centre).sum(1)
+        energy = gram[:, channels + IMAGE, channels + IMAGE] / noise - ((signal + residual) * centre).sum(1)
         precision.mul_(scale[:, None]).mul_(scale[:, :, None])
         weight = half.quality.weight
-        return cls(layout, centre, scale, precision, residual * scale, energy, weight, weight * ~half.relocated)
+        return cls(layout, centre, scale, precision, residual * scale, energy, weight, weight * ~half.relocated, noise)
 
     def whitened(self, prior_factor: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
@@ -119,6 +121,11 @@ class Posterior:
     def mean(self) -> Tensor:
         """(n, v) of the variables themselves."""
         return self.observations.centre + self.observations.scale * (self.unit_mean @ self.prior_factor.T)
+
+    @property
+    def residual_energy(self) -> Tensor:
+        """(n,) the squared whitened residual at the mean, with the prior's penalty. Noise alone gives 1 a dimension."""
+        return self.observations.energy - (self.unit_mean * (self.observations.signal @ self.prior_factor)).sum(1)
 
     def drawn(self, normal: Tensor) -> "Posterior":
         """With a draw in place of the mean, made from unit `normal` numbers (n, v)."""

@@ -53,19 +53,17 @@ def improve_prior_factor(shared: Shared, observations: Sequence[Observations], f
 
 
 def with_shown_latents(observations: Sequence[Observations], factor: Tensor) -> Tensor:
-    """The `factor` (v, v), with each latent's variance cut to what these views show, or to 0 if that is chance."""
-    latents = observations[0].layout.latents
-    sums = factor.new_zeros((2, latents.stop - latents.start))
-    for chunk in observations:
-        posterior = Posterior.of(chunk, factor)
-        measured = 1 - posterior.unit_covariance.diagonal(dim1=1, dim2=2)[:, latents]
-        sums += chunk.weight @ torch.stack([posterior.unit_mean[:, latents] ** 2 - measured, measured**2])
-    excess, information = sum_over_processes(sums).unbind()
-    variance = 1 + excess / information.clamp(min=1e-20)  # after one step of Fisher scoring
-    shown = variance * (information / 2).sqrt() > TUNING.shown_evidence
-    scale = factor.new_ones(len(factor))
-    scale[latents] = (variance.clamp(0, 1) * shown).sqrt()
-    return factor * scale
+    """The `factor` (v, v), with each latent's variance cut to what these views show."""
+    latents, factor = observations[0].layout.latents, factor.clone()
+    for _ in range(2):
+        sums = factor.new_zeros((2, latents.stop - latents.start))
+        for chunk in observations:
+            posterior = Posterior.of(chunk, factor)
+            measured = 1 - posterior.unit_covariance.diagonal(dim1=1, dim2=2)[:, latents]
+            sums += chunk.weight @ torch.stack([posterior.unit_mean[:, latents] ** 2 - measured, measured**2])
+        excess, information = sum_over_processes(sums).unbind()
+        factor[:, latents].mul_((1 + excess / information.clamp(min=1e-20)).clamp(0.01, 10).sqrt())
+    return factor
 
 
 def contrast_terms(posterior: Posterior) -> Tensor:

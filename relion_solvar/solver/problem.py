@@ -79,9 +79,9 @@ class Setup:
 class Problem(Setup):
     halves: tuple[Views, Views]
 
-    def sample(self, particles: int) -> "Problem":
+    def sample(self, particles: tuple[int, int]) -> "Problem":
         """With the first so many particles of each half."""
-        return replace(self, halves=(self.halves[0].sample(particles), self.halves[1].sample(particles)))
+        return replace(self, halves=(self.halves[0].sample(particles[0]), self.halves[1].sample(particles[1])))
 
     def joint_coverage(self, model: Model) -> Tensor:
         """(b, b, b // 2 + 1) the halves' average coverage within the model's band."""

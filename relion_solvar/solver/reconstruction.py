@@ -1,9 +1,12 @@
 """Direct Fourier reconstruction: back-projected images over back-projected weights, as RELION makes half-maps."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.volumes import crop_spectrum, from_shells, shell_means
+from relion_solvar.fourier.volumes import crop_spectrum
 from relion_solvar.kernels import gridding
 from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE, TRANSFER, Kernel
@@ -11,6 +14,9 @@ from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.noise import NoiseMeter, noise_sample
 from relion_solvar.solver.views import Poses, Views, Weighting, image_band
 from relion_solvar.tuning import TUNING
+
+TINY = 1e-15  # a weight that keeps a quotient finite
+_SLAB_VOXELS = 1 << 20
 
 
 def map_mix(weights: Tensor, contrast: Tensor) -> Tensor:
@@ -21,42 +27,64 @@ def map_mix(weights: Tensor, contrast: Tensor) -> Tensor:
     return mix.flatten(2)
 
 
-def sums_of(grid: Grid, index: int) -> tuple[Tensor, Tensor]:
-    """The data and weight of map `index` over all processes, as spectra on the oversampled box."""
-    data, weight = gridding.hermitian_channel(grid, 2 * index), gridding.hermitian_channel(grid, 2 * index + 1).real
-    period = grid.oversampling * grid.box
-    return sum_over_processes(crop_spectrum(data, period)), sum_over_processes(crop_spectrum(weight, period))
+def damped_weight(grid: Grid, channel: int) -> Tensor:
+    """The channel's weight, plus a little of its shell's mean."""
+    weight = summed(grid, channel)
+    sums, counts = torch.zeros((2, len(weight)), dtype=torch.float64, device=weight.device)
+    for slab, shell in _slabs(weight):
+        sums.index_add_(0, shell, slab.double())
+        counts.index_add_(0, shell, counts.new_ones(1).expand(len(shell)))
+    damping = (TUNING.map_damping * sums / counts.clamp(min=1)).float().clamp(min=TINY)
+    for slab, shell in _slabs(weight):
+        slab += damping.index_select(0, shell)
+    return weight
 
 
-def divided(data: Tensor, weight: Tensor) -> Tensor:
-    """The spectrum of a map. Overwrites `data`."""
-    damping = from_shells(TUNING.map_damping * shell_means(weight), weight.shape[0])
-    return data.div_(damping.add_(weight).clamp_(min=1e-20))
+def divide(grid: Grid, channel: int, weight: Tensor) -> None:
+    torch.view_as_real(grid.values)[..., channel, :].div_(weight[..., None])
 
 
-def real_map(spectrum: Tensor, box: int) -> Tensor:
-    """(box, box, box) from an oversampled spectrum made by trilinear back-projection."""
-    period, device = spectrum.shape[0], spectrum.device
-    index = (torch.arange(box, device=device) - box // 2) % period
-    for axis in (0, 1):
-        spectrum = torch.fft.ifft(spectrum, dim=axis, norm="forward").index_select(axis, index)
-    volume = torch.fft.irfft(spectrum, n=period, norm="forward").index_select(2, index)
-    fall = gridding.apodisation(box, period // box, False, device) * period / box
-    return volume / (fall[:, None, None] * fall[:, None] * fall)
+def real_maps(kernel: Kernel, grid: Grid) -> Tensor:
+    """(c, b, b, b) from a grid of quotients, which is overwritten. The 2 stands for the conjugate half."""
+    return kernel.from_grid(grid).mul_(2 * (grid.box / grid.oversampling) ** 3)
+
+
+def summed(grid: Grid, channel: int) -> Tensor:
+    """(m, m, m // 2 + 1) a channel of weights over all processes. The plane x = 0 gets its conjugates' too."""
+    weight = sum_over_processes(grid.values[..., channel].real.contiguous())
+    weight[:, :, 0] += weight[:, :, 0].flip(0, 1).roll((1, 1), (0, 1))
+    return weight
+
+
+def _slabs(weight: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Flat views of a few sections at a time, with each voxel's distance from the origin in whole steps."""
+    size = len(weight)
+    squares = (torch.arange(size, device=weight.device).float() - size // 2) ** 2
+    section = squares[:, None] + torch.arange(size // 2 + 1, device=weight.device) ** 2
+    step = max(_SLAB_VOXELS // section.numel(), 1)
+    for slab, heights in zip(weight.split(step), squares.split(step), strict=True):
+        yield slab.view(-1), (heights[:, None, None] + section).sqrt_().round_().long().view(-1)
+
+
+def real_map(kernel: Kernel, grid: Grid) -> Tensor:
+    """(b, b, b) over all processes, from a grid with the data and the weight of one map, which is overwritten."""
+    divide(grid, 0, damped_weight(grid, 1))
+    return sum_over_processes(real_maps(kernel, replace(grid, channels=1)))[0]
 
 
 def backprojection(
     kernel: Kernel, views: Views, poses: Poses, contrast: Tensor, weighting: Weighting, box: int, oversampling: int
-) -> tuple[Tensor, Tensor]:
-    """The data and weight of all views, with their `contrast` (n,)."""
+) -> Grid:
+    """The data and weight of this process's views, with their `contrast` (n,)."""
     grid = kernel.zeros(2, box, views.device, oversampling)
     for part, batch in views.batches(poses, weighting):
         kernel.back_project(grid, None, batch, map_mix(torch.ones_like(contrast[part, None]), contrast[part]))
-    return sums_of(grid, 0)
+    return grid
 
 
-def coarse_weight(weight: Tensor) -> Tensor:
+def coarse_weight(grid: Grid) -> Tensor:
     """Twofold oversampled weights, summed onto the plain grid with the same trilinear kernel."""
+    weight = sum_over_processes(crop_spectrum(gridding.hermitian_channel(grid, 1).real, 2 * grid.box))
     weight = torch.cat([weight[:, :, 1:2].flip(0, 1).roll((1, 1), (0, 1)), weight, 0 * weight[:, :, :1]], 2)
     weight = weight[:, :, 1::2] + (weight[:, :, :-1:2] + weight[:, :, 2::2]) / 2
     for _ in range(2):

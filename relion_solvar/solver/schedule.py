@@ -13,28 +13,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.kernels.gridding import padded
-from relion_solvar.solver.collective import from_writer, sum_over_processes
+from relion_solvar.solver.collective import from_writer, sum_over_processes, to_array
 from relion_solvar.solver.fisher import fisher_pass
-from relion_solvar.solver.halves import paired, regularised
+from relion_solvar.solver.halves import agreement, paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
 from relion_solvar.solver.junk.classifying import classify, trusting_if_unrelated
 from relion_solvar.solver.model import Model
 from relion_solvar.solver.paper import adam
+from relion_solvar.solver.poses.comparison import unrefined
 from relion_solvar.solver.poses.polishing import polished
 from relion_solvar.solver.poses.search import relocated
-from relion_solvar.solver.problem import Problem, each_half, updated
-from relion_solvar.solver.start import first_model, with_input_rows, with_more_components, with_rows
+from relion_solvar.solver.problem import Problem, Shared, each_half, updated
+from relion_solvar.solver.seeding import candidate_ranks, renewed, with_more_components
+from relion_solvar.solver.start import admitted, first_model
 from relion_solvar.solver.support.marching import has_more_to_gain
-from relion_solvar.solver.support.rank import Support, in_use, support
-from relion_solvar.solver.sweeps import align, measure_noise
+from relion_solvar.solver.support.rank import Support, screened, tested
+from relion_solvar.solver.sweeps import measure_noise
 from relion_solvar.tuning import TUNING
 
-# Candidates that are tried in turn. With the mean, each fills whole vectors of the kernels.
-AUTO_RANKS = (7, 11, 15, 19, 27, 39, 55, 79, 127)
-USUAL_RANK = 19  # that memory and disk are planned for. Higher ones use what is left
 _FIRST_PASSES, _MORE_PASSES = 3, 4  # that find strong components, and that new candidates get
-_SPARE_CANDIDATES = 2  # that must fail the test for the search to have found all there is
 DONE = "done"
 
 
@@ -42,19 +39,25 @@ DONE = "done"
 class SolverState:
     model: Model
     stage: str  # a key of STAGES, or DONE
-    sample: int  # the model holds the views of so many particles of each half
+    sample: tuple[int, int]  # the model holds the views of so many particles of each half
     polishing_band: int = 0  # that the poses have reached, if they go on beyond the components
     history: tuple[PassSummary, ...] = ()
     dropped: tuple[Candidate, ...] = ()
+    support: Support | None = None  # once the components have been tested
     moments: tuple[Tensor, ...] = ()  # Adam's, without a row per view
 
 
 def first_state(problem: Problem, means: Tensor) -> SolverState:
     """From each half's (2, b, b, b) starting mean."""
-    is_adam, sample = problem.settings.optimiser == "adam", _all_particles(problem)
-    if problem.settings.shortcuts and not is_adam:
-        sample = min(sample, TUNING.search_particles)
-    return SolverState(first_model(problem.sample(sample), means), "recipe" if is_adam else "mean", sample)
+    sample, stage = first_sample(problem), "recipe" if problem.settings.optimiser == "adam" else "mean"
+    return SolverState(first_model(problem.sample(sample), means), stage, sample)
+
+
+def first_sample(problem: Problem) -> tuple[int, int]:
+    """The particles of each half with which the solver starts."""
+    first, second = _training_particles(problem)
+    most = TUNING.search_particles if problem.settings.shortcuts and problem.settings.optimiser != "adam" else math.inf
+    return int(min(first, most)), int(min(second, most))
 
 
 def advance(problem: Problem, state: SolverState) -> SolverState:
@@ -85,30 +88,45 @@ def search_components(problem: Problem, state: SolverState) -> SolverState:
     """What the model lacks counts as noise, and hides weaker components, so the noise is measured again."""
     for _ in range(_MORE_PASSES):
         state = one_pass(problem, state, state.model.band)
-    return _with_more_candidates(problem, _noise(problem, state, state.model.band))
+    return _renewed(problem, _noise(problem, state, state.model.band))
 
 
 def widen_band(problem: Problem, state: SolverState) -> SolverState:
     """One step of frequency marching, while further shells add enough. Poses may go on alone later."""
     model, sample = state.model, problem.sample(state.sample)
     for_latents, for_poses = has_more_to_gain(sample, model, state.history)
-    is_large = problem.settings.shortcuts and _all_particles(problem) > TUNING.search_particles
-    if model.band == problem.full_band or not (for_latents or (for_poses and not is_large)):
-        return replace(state, stage="test", polishing_band=model.band * for_poses)
+    if model.band == problem.full_band or not for_latents:
+        return replace(state, stage="screen", polishing_band=model.band * for_poses)
     band = next(_wider_bands(problem, model.band))
     if model.band < max(_detail_band(problem), _search_band(problem) + 1) <= band:
         # Detail can show components that the search could not see.
-        return _with_more_candidates(problem, one_pass(problem, state, band, with_junk=True))
-    if state.sample < _all_particles(problem) and band > _detail_band(problem):
-        return one_pass(problem, _with_all_particles(problem, state), band, with_junk=True)
+        return _renewed(problem, one_pass(problem, state, band, with_junk=True))
+    if state.sample != _training_particles(problem) and band > _detail_band(problem):
+        return one_pass(problem, _grown(problem, state, _training_particles(problem)), band, with_junk=True)
     return one_pass(problem, state, band)
 
 
-def test_components(problem: Problem, state: SolverState) -> SolverState:
-    """The components reach the last shells one pass after the mean, and are tested there."""
+def screen_candidates(problem: Problem, state: SolverState) -> SolverState:
+    """The components reach the last shells one pass after the mean. Then only the promising ones are kept."""
     band = state.model.band
-    state = _with_all_particles(problem, _noise(problem, state, band))
-    return replace(_pruned(problem, one_pass(problem, state, band, with_junk=True)), stage="finish")
+    state = _grown(problem, _noise(problem, state, band), _training_particles(problem))
+    return replace(_screened(problem, one_pass(problem, state, band, with_junk=True)), stage="test")
+
+
+def test_components(problem: Problem, state: SolverState) -> SolverState:
+    """The held-out particles come in, and decide which components are reported."""
+    is_adam, seen = problem.settings.optimiser == "adam", state.sample
+    if state.model.rank and not is_adam:
+        state = one_pass(problem, state, state.model.band)
+    state = replace(_grown(problem, state, _all_particles(problem)), stage=DONE if is_adam else "finish")
+    if state.sample != seen:
+        state = _changed(problem, state, state.model.band, partial(updated, classify))
+    if not state.model.ranks[0]:
+        return state
+    support = tested(problem, state.model, seen)
+    kept = support.supported | (problem.settings.rank is not None)
+    outside = np.full(state.model.rank - len(kept), True)
+    return replace(_pruned(problem, state, np.append(kept, outside), support.evidence), support=support)
 
 
 def finish(problem: Problem, state: SolverState) -> SolverState:
@@ -133,16 +151,17 @@ def polish_poses(problem: Problem, state: SolverState) -> SolverState:
 def follow_recipe(problem: Problem, state: SolverState) -> SolverState:
     """One epoch of the paper's recipe, which takes the place of all other stages."""
     bands, number, full = adam.bands(problem), len(state.history), problem.full_band
+    sample = problem.sample(state.sample)
     if number == 0:
         state = _changed(problem, _noise(problem, state, full), full, partial(updated, classify))
         ranks = candidate_ranks(problem.settings.rank, len(problem.regions) > 1)
         state = _changed(problem, state, max(full // 4, 3), partial(with_more_components, ranks=ranks))
-    model, moments, gain = adam.epoch(problem, _at_band(problem, state.model, bands[number]), state.moments, number)
+    model, moments, gain = adam.epoch(sample, _at_band(problem, state.model, bands[number]), state.moments, number)
     state = _recorded(problem, replace(state, moments=moments), model, gain)
     if number + 1 < len(bands):
         return state
     state = _changed(problem, _changed(problem, state, full, adam.finished), full, partial(updated, classify))
-    return replace(_pruned(problem, state), moments=(), stage=DONE)
+    return replace(_screened(problem, state), moments=(), stage="test")
 
 
 STAGES: dict[str, Callable[[Problem, SolverState], SolverState]] = {
@@ -150,6 +169,7 @@ STAGES: dict[str, Callable[[Problem, SolverState], SolverState]] = {
     "seed": seed_components,
     "search": search_components,
     "march": widen_band,
+    "screen": screen_candidates,
     "test": test_components,
     "finish": finish,
     "polish": polish_poses,
@@ -168,28 +188,41 @@ def one_pass(problem: Problem, state: SolverState, band: int, with_junk: bool = 
         component_band=min(last.band, band) if last else band,
     )
     halves, gains = zip(*each_half(step, problem, model), strict=True)
-    model = paired(problem, regularised(problem, paired(problem, model.with_halves(halves))))
+    model = model.with_halves(halves)
+    if state.stage == "test":  # the screen has chosen axes that part true variance from false, and they must stay
+        model = regularised(problem, model)
+    else:
+        model = paired(problem, regularised(problem, paired(problem, model)))
     return _recorded(problem, state, model, gains[0] + gains[1])
+
+
+def with_input_poses(problem: Problem, state: SolverState, refit: bool) -> SolverState:
+    """The finished state with the input's poses, and perhaps fitted to them again. The `problem` must hold them fixed."""
+    state = replace(state, model=state.model.with_halves(map(unrefined, state.model.halves)))
+    for with_junk in (False, True, True) * (refit and problem.settings.optimiser != "adam"):
+        state = one_pass(problem, state, state.model.band, with_junk)
+    return state
 
 
 def share_done(problem: Problem, state: SolverState) -> float:
     """Of the work, roughly: a pass costs as its pixels, and the last stages as four passes."""
     if problem.settings.optimiser == "adam":
         return len(state.history) / len(adam.bands(problem))
-    ending = {"finish": 3, "polish": 1, DONE: 0}.get(state.stage, 4)
+    ending = {"test": 3, "finish": 2, "polish": 1, DONE: 0}.get(state.stage, 4)
     ahead = [*_wider_bands(problem, state.model.band), *[problem.full_band] * ending] if ending == 4 else []
     done = sum(each.band**2 for each in state.history)
     return done / (done + sum(band**2 for band in ahead or [state.model.band] * ending))
 
 
-def candidate_ranks(rank: int | None, focused: bool) -> tuple[int, ...]:
-    """How many components the search starts with in each region. A given rank gets spares, which may prove better."""
-    candidates = AUTO_RANKS[0] if rank is None else rank and padded(rank + 2) - 1
-    return (candidates, TUNING.nuisance_rank if candidates else 0) if focused else (candidates,)
+def _all_particles(problem: Problem) -> tuple[int, int]:
+    return problem.halves[0].particle_count, problem.halves[1].particle_count
 
 
-def _all_particles(problem: Problem) -> int:
-    return max(views.particle_count for views in problem.halves)
+def _training_particles(problem: Problem) -> tuple[int, int]:
+    """The last of each half are held out, for the test."""
+    share = TUNING.held_out_share * (problem.settings.rank != 0)
+    first, second = (n - min(round(share * n), TUNING.learning_particles) for n in _all_particles(problem))
+    return first, second
 
 
 def _search_band(problem: Problem) -> int:
@@ -232,50 +265,49 @@ def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) 
     priors = [half.prior for half in model.halves]
     turn = sum(prior.turn.square().sum() for prior in priors) / 6
     shift = sum(prior.shift.square().sum() / len(prior.shift) for prior in priors) / 2
-    views = sum(views.count for views in problem.halves)
+    views = sum(views.count for views in problem.sample(state.sample).halves)
     trusted = sum_over_processes(torch.cat([half.quality.weight for half in model.halves]).sum()).clamp(min=1)
     errors = math.degrees(math.sqrt(turn)), math.sqrt(shift)
     summary = PassSummary(model.band, model.rank, float(gain / trusted), *errors, 1 - float(trusted) / views)
     return replace(state, model=model, history=(*state.history, summary))
 
 
-def _with_more_candidates(problem: Problem, state: SolverState) -> SolverState:
-    """Go on with the search if nearly all candidates are in use, and otherwise with the marching."""
-    model, rank = state.model, state.model.ranks[0]
-    may_grow = problem.settings.rank is None and rank < problem.settings.most_rank
-    if not may_grow or (~in_use(problem.sample(state.sample), model)[:rank]).sum() >= _SPARE_CANDIDATES:
-        return replace(state, stage="march")
-    ranks = (AUTO_RANKS[AUTO_RANKS.index(rank) + 1], *model.ranks[1:])
-    return replace(_changed(problem, state, model.band, partial(with_more_components, ranks=ranks)), stage="search")
+def _renewed(problem: Problem, state: SolverState) -> SolverState:
+    """With new candidates. The search goes on if there are more than before."""
+    new = _changed(problem, state, state.model.band, renewed) if state.model.rank else state
+    return replace(new, stage="search" if new.model.rank > state.model.rank else "march")
 
 
-def _with_all_particles(problem: Problem, state: SolverState) -> SolverState:
-    """Those beyond the sample start from the input, and their poses catch up under the present volumes."""
-    if state.sample >= _all_particles(problem):
+def _grown(problem: Problem, state: SolverState, particles: tuple[int, int]) -> SolverState:
+    """With so many particles. Those beyond the present sample catch up under the present volumes."""
+    if particles == state.sample:
         return state
-    model = state.model.with_halves(
-        with_rows(with_input_rows(half, views), views.tensor(views.first(state.sample)), half)
-        for half, views in zip(state.model.halves, problem.halves, strict=True)
-    )
-    for band in [*_approach(problem), *_wider_bands(problem, _search_band(problem))]:
-        if problem.settings.refine_poses and band < model.band:
-            model = replace(updated(align, problem, replace(model, band=band)), band=model.band)
-    return replace(state, model=model.as_the_writer_has_it(), sample=_all_particles(problem))
+    problem, model = problem.sample(particles), state.model
+    bands = [*_approach(problem), *_wider_bands(problem, _search_band(problem))] * problem.settings.refine_poses
+    bands = [*(band for band in bands if band < model.band), model.band]
+    halves = [
+        admitted(Shared.of(problem, model, index), problem.halves[index], model.halves[index], known, bands)
+        for index, known in enumerate(state.sample)
+    ]
+    return replace(state, model=model.with_halves(halves).as_the_writer_has_it(), sample=particles)
 
 
-def _pruned(problem: Problem, state: SolverState) -> SolverState:
-    """End the search: keep the components that may be supported, or the given number."""
-    model, wanted = replace(state.model, searching=False), problem.settings.rank
-    if wanted is not None or model.rank == 0:
-        index = np.arange(model.rank)
-        return replace(state, model=model.keep((index < (wanted or 0)) | (index >= model.ranks[0])))
-    found = support(problem, model)
-    return pruned(replace(state, model=model), found, found.kept(model.ranks[0], final=False))
+def _screened(problem: Problem, state: SolverState) -> SolverState:
+    """End the search: keep the candidates that may be real, or the given number of the best."""
+    state, wanted = replace(state, model=replace(state.model, searching=False)), problem.settings.rank
+    if not state.model.rank:
+        return state
+    model, evidence, _ = screened(problem.sample(state.sample), state.model, TUNING.search_particles)
+    kept, rank = evidence > TUNING.screened_evidence, model.ranks[0]
+    if wanted is not None:
+        kept[:rank] = np.arange(rank) < wanted
+    return _pruned(problem, replace(state, model=model), kept, evidence)
 
 
-def pruned(state: SolverState, found: Support, kept: np.ndarray) -> SolverState:
+def _pruned(problem: Problem, state: SolverState, kept: np.ndarray, evidence: np.ndarray) -> SolverState:
     """With only the components that are `kept` (r,). Others in the focus are added to `dropped`."""
     model, rank = state.model, state.model.ranks[0]
-    variance = torch.stack([half.volumes[1:].square().mean((1, 2, 3)) for half in model.halves]).mean(0).cpu().numpy()
-    rows = np.stack([variance, found.agreement, found.evidence], 1)[:rank][~kept[:rank]].tolist()
-    return replace(state, model=model.keep(kept), dropped=(*starmap(Candidate, rows), *state.dropped))
+    variance = torch.stack([half.volumes[1:].square().mean((1, 2, 3)) for half in model.halves]).mean(0)
+    rows = np.column_stack([to_array(variance)[:rank], to_array(agreement(problem, model))[:rank], evidence[:rank]])
+    dropped = starmap(Candidate, rows[~kept[:rank]].tolist() * (problem.settings.rank is None))
+    return replace(state, model=model.keep(kept), dropped=(*dropped, *state.dropped))

@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.volumes import coordinates, from_shells, from_spectrum, fsc, inner_products, radius, spectrum
+from relion_solvar.fourier.volumes import coordinates, from_shells, from_spectrum, fsc, spectrum
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.solver.collective import from_writer
-from relion_solvar.solver.model import HalfModel, Model, Prior, Quality, blocks
-from relion_solvar.solver.problem import Problem, SolverSettings
-from relion_solvar.solver.reconstruction import backprojection, coarse_weight, divided, image_power, real_map
+from relion_solvar.solver.junk.micrographs import inherited
+from relion_solvar.solver.model import HalfModel, Model, Prior, Quality
+from relion_solvar.solver.posterior import stepped
+from relion_solvar.solver.problem import Problem, Shared, SolverSettings
+from relion_solvar.solver.reconstruction import backprojection, coarse_weight, image_power, real_map
+from relion_solvar.solver.sweeps import observe, posteriors_of
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
@@ -34,9 +37,9 @@ def reconstruct_consensus(kernel: Kernel, halves: tuple[Views, Views], box: int)
     power = image_power(kernel, halves, band)
     for views in halves:
         contrast, weighting = views.rotation.new_ones(len(views)), views.weighting(power, band, first_shell=0)
-        data, weight = backprojection(kernel, views, views.input_poses(), contrast, weighting, box, 2)
-        coverage.append(coarse_weight(weight) / views.count)
-        maps.append(real_map(divided(data, weight), box))
+        grid = backprojection(kernel, views, views.input_poses(), contrast, weighting, box, 2)
+        coverage.append(coarse_weight(grid) / views.count)
+        maps.append(real_map(kernel, grid))
     return Consensus(torch.stack(maps), (coverage[0], coverage[1]), power)
 
 
@@ -85,11 +88,11 @@ def first_model(problem: Problem, means: Tensor) -> Model:
     one, settings = means.new_ones((1, 1)), problem.settings
     prior = Prior(
         group_scale=means.new_ones(len(problem.base_noise)),
-        contrast=one * TUNING.first_contrast_sd * settings.refine_contrast,
+        contrast=one * TUNING.contrast_sd * settings.refine_contrast,
         shift=torch.eye(problem.halves[0].shift_dimensions, device=means.device)
-        * TUNING.first_shift_sd
+        * TUNING.placed_shift_sd
         * settings.refine_poses,
-        turn=torch.eye(3, device=means.device) * TUNING.first_turn_sd * settings.refine_poses,
+        turn=torch.eye(3, device=means.device) * TUNING.placed_turn_sd * settings.refine_poses,
     )
 
     def half(mean: Tensor, views: Views) -> HalfModel:
@@ -112,21 +115,18 @@ def with_rows(half: HalfModel, index: Tensor, known: HalfModel) -> HalfModel:
     return half.per_view(lambda old, new: old.index_copy(0, index, new), known)
 
 
-def with_more_components(problem: Problem, model: Model, ranks: tuple[int, ...]) -> Model:
-    """Filled up to `ranks` with smooth random components: other ones in each half, so that none starts out shared."""
-    device, channels = model.noise.device, 1 + sum(ranks)
-    kept = [0] + [block.start + j for block, old in zip(blocks(ranks), model.ranks, strict=True) for j in range(old)]
-    matrix = torch.eye(channels)[kept].to(device)
-    grown = replace(model, ranks=ranks, searching=True)
-    fresh = (1 - matrix.sum(0))[:, None, None, None] * problem.channel_masks(grown.ranks, grown.box)
-    seed_cycles = max(TUNING.seed_cycles, problem.settings.highpass_shell * problem.diameter)
-    envelope = torch.exp(-0.5 * (radius(model.box, device) * problem.diameter / seed_cycles) ** 2)
-    halves = []
-    for index, half in enumerate(model.halves):
-        generator = torch.Generator().manual_seed((problem.settings.seed * 1009 + channels) * 2 + index)
-        noise = from_spectrum(spectrum(torch.randn(fresh.shape, generator=generator).to(device)) * envelope) * fresh
-        signal = inner_products(noise, problem.joint_coverage(model) / (2 * problem.halves[index].count)).diagonal()
-        noise = noise * (0.5 / signal.clamp(min=1e-30)).sqrt()[:, None, None, None]
-        half = half.transformed(matrix, matrix.T)
-        halves.append(replace(half, volumes=half.volumes + noise, estimate=half.estimate + noise))
-    return grown.with_halves(halves)
+def admitted(shared: Shared, views: Views, half: HalfModel, known: int, bands: list[int]) -> HalfModel:
+    """The `half` of the first `known` particles, with all the `views`. The new ones are aligned in each band in turn.
+
+    They have no weight until they are classified.
+    """
+    old, new = views.first(known), np.flatnonzero(views.place >= known)
+    whole = with_input_rows(half, views)
+    quality = inherited(views.select(old), half.quality, views, whole.quality)
+    whole = replace(whole, quality=quality, coefficients=whole.coefficients * quality.contrast[:, None])
+    rows = whole.select(views.tensor(new))
+    for band in bands:
+        observations = observe(shared, views.select(new), rows, shared.kernel.to_grid(half.volumes), band)
+        rows = stepped(rows, posteriors_of(rows, observations))
+    rows = replace(rows, quality=replace(rows.quality, weight=0 * rows.quality.weight))
+    return with_rows(with_rows(whole, views.tensor(old), half), views.tensor(new), rows)

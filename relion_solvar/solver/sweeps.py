@@ -13,8 +13,6 @@ from relion_solvar.solver.priors import improve_prior_factor, with_shown_latents
 from relion_solvar.solver.problem import Problem, Shared
 from relion_solvar.solver.views import Views, image_band
 
-_DRAWS = 4096
-
 
 def tangent(shared: Shared, half: HalfModel) -> Tensor | None:
     """What makes the kernel add the derivatives by the pose, where poses are refined."""
@@ -35,16 +33,16 @@ def prior_factor_for(half: HalfModel, observations: list[Observations]) -> Tenso
     return factor_of(half.prior, observations[0].layout)
 
 
-def align(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
-    """One Gauss-Newton step on each view's pose, contrast and latents."""
-    return aligned(shared, half, observe(shared, views, half, shared.kernel.to_grid(half.volumes)))
+def posteriors_of(half: HalfModel, observations: list[Observations]) -> list[Posterior]:
+    """Under the half's own priors."""
+    return [Posterior.of(chunk, prior_factor_for(half, observations)) for chunk in observations]
 
 
 def aligned(shared: Shared, half: HalfModel, observations: list[Observations]) -> HalfModel:
     """The half at its views' posterior means, under priors for contrast and pose that are first improved."""
     improved = improve_prior_factor(shared, observations, prior_factor_for(half, observations))
     half = replace(half, prior=with_factor(half.prior, improved, observations[0].layout))
-    return stepped(half, [Posterior.of(chunk, prior_factor_for(half, observations)) for chunk in observations])
+    return stepped(half, posteriors_of(half, observations))
 
 
 def measure_noise(problem: Problem, model: Model) -> Tensor:
@@ -64,11 +62,10 @@ def measure_noise(problem: Problem, model: Model) -> Tensor:
         shared, grid = Shared.of(problem, model, index), kernel.to_grid(half.volumes)
         weighting, chunks = views.weighting(model.noise, model.band), observe(shared, views, half, grid)
         prior_factor = with_shown_latents(chunks, prior_factor_for(half, chunks))
-        draws = torch.randn((_DRAWS, len(prior_factor)), generator=torch.Generator().manual_seed(0)).to(device)
         for observations, (part, batch) in zip(chunks, views.batches(half.poses, weighting), strict=True):
-            normal = draws.index_select(0, views.tensor(views.position[part] % _DRAWS))
-            mix = residual_mix(Posterior.of(observations, prior_factor).drawn(normal))
+            mix = residual_mix(Posterior.of(observations, prior_factor).drawn(views.normal(part, len(prior_factor))))
             residuals = kernel.combine(grid, batch, mix, tangent(shared, half.part(part)))
+            residuals /= batch.per_image(observations.noise).sqrt()[:, None]
             meter.add(residuals, batch.images, batch.per_image(observations.weight))
         del grid  # before the next half's is made
     # Images without noise are fitted as if they had a hundredth of their power, which float32 can resolve.

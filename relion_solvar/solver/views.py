@@ -17,6 +17,8 @@ from relion_solvar.kernels.tilts import ViewBatch
 from relion_solvar.optics.poses import turned, viewing_order
 from relion_solvar.solver.collective import gather_rows
 
+_DRAWS = 8191  # different ones, after which the views repeat them
+
 
 class ImageSource(Protocol):
     """Centred Fourier images and their transfer functions, in the layout of `Batch.data`."""
@@ -67,6 +69,7 @@ class Views:
     group: Tensor  # (n,) int64
     magnification: np.ndarray  # (groups, 2, 2) from a group's Fourier pixels to the map's shells
     order: np.ndarray  # (count,) by position: the number of the view's particle in the half's one random order
+    micrograph: np.ndarray  # for every row of the input, the number of its micrograph or tomogram
     tilts: Tilts | None = None
     coverage: Tensor | None = None  # (b, b, b // 2 + 1) summed squared transfer of all `count`, over a base noise
 
@@ -95,6 +98,11 @@ class Views:
     def particle_count(self) -> int:
         """Of the half on all processes, with each place counted once."""
         return int(self.order.max(initial=-1)) + 1
+
+    @property
+    def image_counts(self) -> Tensor:
+        """(n,) of each view."""
+        return self.tensor(np.bincount(self._images_of(slice(None))[1], minlength=len(self)))
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """An array on the views' device, as float32 if it is real."""
@@ -134,6 +142,11 @@ class Views:
     def every(self, stride: int) -> np.ndarray:
         """Indices of every `stride`-th view of the half, however it is sharded."""
         return np.flatnonzero(self.position % stride == 0)
+
+    def normal(self, part: slice, size: int) -> Tensor:
+        """(m, size) unit normal numbers for some views, which are the same however the half is sharded."""
+        draws = torch.randn((_DRAWS, size), generator=torch.Generator().manual_seed(0)).to(self.device)
+        return draws.index_select(0, self.tensor(self.position[part] % _DRAWS))
 
     def input_poses(self) -> Poses:
         return Poses(

@@ -41,13 +41,14 @@ def image_units(table: Table, particles: ParticleSet) -> np.ndarray:
     return _inseparable_rows(table, particles.stack, particles.image)[0]
 
 
-def with_pairs_joined(unit: np.ndarray, half: np.ndarray, pairs: np.ndarray, seed: int) -> np.ndarray:
-    """The halves (n,), changed so that each of the `pairs` (m, 2) of rows is in one, as is each `unit` (n,)."""
+def with_pairs_joined(unit: np.ndarray, half: np.ndarray, pairs: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
+    """The `unit` (n,) with each of the `pairs` (m, 2) of rows in one, and the halves (n,), changed to split none."""
     from scipy.sparse import coo_matrix
     from scipy.sparse.csgraph import connected_components
 
     links = coo_matrix((np.ones(len(pairs), bool), tuple(unit[pairs].T)), shape=(int(unit.max()) + 1,) * 2)
-    return _whole_units(connected_components(links, directed=False)[1][unit], half, seed)[0]
+    unit = connected_components(links, directed=False)[1][unit]
+    return unit, _whole_units(unit, half, seed)[0]
 
 
 def _whole_units(unit: np.ndarray, given: np.ndarray, seed: int) -> tuple[np.ndarray, int]:

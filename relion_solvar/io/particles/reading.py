@@ -24,6 +24,7 @@ class Input:
     table: ParticleTable  # the file's text, with the halves of `particles`
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = ()  # for the log: what was settled and needs nothing of the user
+    unit: np.ndarray | None = None  # (n,) the `image_units`, if particles that were picked twice have joined some
 
     def with_halves(self, half: np.ndarray) -> "Input":
         """With each row in this half (n,), 0 or 1."""

@@ -11,23 +11,25 @@ from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.history import Fault
 from relion_solvar.solver.junk import mixture
 from relion_solvar.solver.junk.measures import Measures, measure
+from relion_solvar.solver.junk.micrographs import levelled
 from relion_solvar.solver.model import HalfModel, Quality
 from relion_solvar.solver.posterior import Observations
 from relion_solvar.solver.problem import Shared
-from relion_solvar.solver.sweeps import observe
+from relion_solvar.solver.sweeps import observe, posteriors_of
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
 
 def classified(shared: Shared, views: Views, half: HalfModel, grid: Grid, whole: list[Observations]) -> HalfModel:
     """The half with a new quality for every view, given their observations in the `whole` band."""
-    measures = measure(shared, views, half, grid, whole)
+    posteriors = posteriors_of(half, whole)
+    quality, measures = levelled(views, half.quality, measure(shared, views, half, grid, posteriors), posteriors)
     kinds = mixture.learn(measures.select(views.tensor(views.first(TUNING.learning_particles))))
     odds = kinds.junk_odds(measures)
     odds = torch.where(has_common_molecule(shared, half), odds, odds.clamp(max=-10))
     if half.channels > 1:  # before, a state that is unlike the others would pass for clutter
-        odds = torch.maximum(odds, TUNING.junk_tails * _clutter_excess(measures, kinds))
-    return replace(half, quality=quality(shared, measures, kinds, odds))
+        odds = torch.maximum(odds, TUNING.tails * _clutter_excess(measures, kinds))
+    return replace(half, quality=reclassified(shared, quality, measures, kinds, odds))
 
 
 def classify(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
@@ -36,7 +38,7 @@ def classify(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
     return classified(shared, views, half, grid, observe(shared, views, half, grid))
 
 
-def quality(shared: Shared, measures: Measures, kinds: mixture.Kinds, odds: Tensor) -> Quality:
+def reclassified(shared: Shared, quality: Quality, measures: Measures, kinds: mixture.Kinds, odds: Tensor) -> Quality:
     """Of views with these logarithms (n,) of the odds that they are junk."""
     good = torch.sigmoid(-odds)
     weight = good * (good > TUNING.least_weight) if shared.settings.reject_junk else torch.ones_like(good)
@@ -44,7 +46,7 @@ def quality(shared: Shared, measures: Measures, kinds: mixture.Kinds, odds: Tens
     cluttered = (measures.detail > TUNING.most_junk_detail * detail) & (measures.outline > outline)
     cluttered |= _clutter_excess(measures, kinds) > 0
     fault = torch.where(measures.outline < outline / 3, Fault.EMPTY, Fault.NO_DETAIL)
-    return Quality(weight, odds, torch.where(cluttered, Fault.EXTRA_DENSITY, fault))
+    return replace(quality, weight=weight, junk_odds=odds, fault=torch.where(cluttered, Fault.EXTRA_DENSITY, fault))
 
 
 def _clutter_excess(measures: Measures, kinds: mixture.Kinds) -> Tensor:

@@ -15,7 +15,7 @@ from relion_solvar.solver.model import HalfModel
 from relion_solvar.solver.noise import round_window
 from relion_solvar.solver.posterior import Observations, Posterior, residual_mix
 from relion_solvar.solver.problem import Shared
-from relion_solvar.solver.sweeps import observe, prior_factor_for, tangent
+from relion_solvar.solver.sweeps import observe, tangent
 from relion_solvar.solver.views import Views, image_band
 from relion_solvar.tuning import TUNING
 
@@ -24,7 +24,7 @@ _CHUNK = 512
 
 @dataclass(frozen=True)
 class Measures:
-    """Of n views. Scales are those of the mean in the image, relative to what the optics group leads one to expect."""
+    """Of n views. Scales are those of the mean in the image, relative to what the micrograph leads one to expect."""
 
     outline: Tensor  # (n,) scale in the coarse shells, where any blob of the right size matches
     outline_variance: Tensor  # (n,) that noise, the latents and the pose leave in it
@@ -36,23 +36,27 @@ class Measures:
     def joined(cls, parts: list["Measures"]) -> "Measures":
         return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
+    def rescaled(self, contrast: Tensor, noise: Tensor) -> "Measures":
+        """For views that are expected to have (n,) so many times the contrast and the noise's variance."""
+        outline, detail, widening = self.outline / contrast, self.detail / contrast, noise / contrast**2
+        outline_variance, detail_variance = self.outline_variance * widening, self.detail_variance * widening
+        return Measures(outline, outline_variance, detail, detail_variance, self.clutter - noise.log())
+
     def select(self, index: Tensor) -> "Measures":
         return Measures(*(values.index_select(0, index) for values in vars(self).values()))
 
 
-def measure(shared: Shared, views: Views, half: HalfModel, grid: Grid, whole: list[Observations]) -> Measures:
-    """`whole` are the observations of these views in the shared band.
+def measure(shared: Shared, views: Views, half: HalfModel, grid: Grid, whole: list[Posterior]) -> Measures:
+    """`whole` are the posteriors of these views in the shared band.
 
     An image owes a share of its detail's scale to its own noise in the mean. Uncorrected, that would keep in whatever
     is in and keep out whatever is out.
     """
-    factor, chunks = prior_factor_for(half, whole), [len(chunk.weight) for chunk in whole]
     coarse = observe(shared, views, half, grid, shared.outline_band(shared.band))
-    coarse_rows = torch.cat([torch.cat([low.signal[:, :1], low.precision[:, 0]], 1) for low in coarse]).split(chunks)
-    scales, mixes = [], []
-    for chunk, row in zip(whole, coarse_rows, strict=True):
-        scales.append(_scales(chunk, row[:, 0], row[:, 1:], factor))
-        mixes.append(residual_mix(Posterior.of(chunk, factor)))
+    rows = torch.cat([torch.cat([low.signal[:, :1], low.precision[:, 0]], 1) for low in coarse])
+    parts = zip(whole, rows.split([len(each.unit_mean) for each in whole]), strict=True)
+    scales = [_scales(each.observations, row[:, 0], row[:, 1:], each.prior_factor) for each, row in parts]
+    mixes = list(map(residual_mix, whole))
     outline, outline_variance, detail, detail_variance = torch.cat(scales).T
     detail = detail - shared.own_noise_share * half.quality.weight
     return Measures(outline, outline_variance, detail, detail_variance, _clutter(shared, views, half, grid, mixes))
@@ -88,4 +92,4 @@ def _clutter(shared: Shared, views: Views, half: HalfModel, grid: Grid, mixes: l
             residuals = shared.kernel.combine(grid, batch.images.part(some), weights[some].contiguous(), along)
             powers.append(from_disc(residuals, last, len(window)).square().flatten(1) @ window.flatten())
         ratios.append(batch.per_view(torch.cat(powers)) / batch.per_view(unit.index_select(0, batch.group)))
-    return torch.cat(ratios).clamp(min=1e-6).log()
+    return (torch.cat(ratios) / half.quality.noise).clamp(min=1e-6).log()

@@ -38,7 +38,7 @@ class Kinds:
 
     def log_odds(self, measures: Measures) -> Tensor:
         """(n, k) logarithm of each kind's share times its density, up to a constant."""
-        (deviation, variance), freedom = self.deviations(measures), TUNING.junk_tails
+        (deviation, variance), freedom = self.deviations(measures), TUNING.tails
         density = -(variance.log() + (freedom + 1) * torch.log1p(deviation**2 / (freedom * variance))).sum(2) / 2
         odds = density + self.share.clamp(min=1e-6).log()
         # However odd an image is otherwise, it is not junk if it has more detail than a typical good one.
@@ -69,7 +69,7 @@ def learn(measures: Measures, good: Kinds | None = None) -> Kinds:
 def _improved(kinds: Kinds, measures: Measures) -> Kinds:
     """One round of EM for the shares, and of weighted least squares for the rest."""
     member, (deviation, variance) = kinds.log_odds(measures).softmax(1), kinds.deviations(measures)
-    typical = (TUNING.junk_tails + 1) / (TUNING.junk_tails + deviation**2 / variance)
+    typical = (TUNING.tails + 1) / (TUNING.tails + deviation**2 / variance)
     weight = member[..., None] * typical / variance
     spread_weight = member[..., None] / variance**2
     along = weight * deviation[..., OUTLINE, None]
@@ -102,7 +102,7 @@ def _with_less_detail(kinds: Kinds, good: Kinds | None) -> Kinds:
 def _apart(kinds: Kinds) -> Kinds:
     """A kind that lies among the good particles' true values is merely their faint tail, so it is moved out."""
     good, step = kinds.centre[:1], kinds.centre[1:] - kinds.centre[:1]
-    variance = kinds.variance[0].clamp(min=TUNING.least_good_sd**2)
+    variance = kinds.variance[0].clamp(min=TUNING.contrast_sd**2)
     off_line = step[:, DETAIL] - step[:, OUTLINE]  # faintness lowers both alike
     squares = step[:, OUTLINE] ** 2 / variance[OUTLINE] + off_line**2 / variance[DETAIL]
     distance = (squares + step[:, CLUTTER].clamp(min=0) ** 2 / variance[CLUTTER]).sqrt().clamp(min=1e-3)

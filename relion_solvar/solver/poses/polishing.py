@@ -13,9 +13,9 @@ from relion_solvar.fourier.shrinkage import smoothed
 from relion_solvar.fourier.volumes import from_shells, from_spectrum, fsc, resolved_shell, spectrum
 from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.model import HalfModel, Model, box_for
+from relion_solvar.solver.poses.comparison import half_map
 from relion_solvar.solver.posterior import Observations
 from relion_solvar.solver.problem import Problem, Shared, each_half
-from relion_solvar.solver.reconstruction import backprojection, divided, real_map
 from relion_solvar.solver.sweeps import aligned
 from relion_solvar.solver.views import Views
 
@@ -24,7 +24,7 @@ def polished(problem: Problem, model: Model, band: int) -> tuple[Model, bool]:
     """The model with poses refined up to shell `band`, and whether the halves' maps still agree there."""
     box = box_for(band, problem.box)
     mask = resample_mask(problem.mask, box)
-    maps = torch.stack(each_half(partial(_half_map, band=band, box=box), problem, model))
+    maps = torch.stack(each_half(partial(half_map, band=band, box=box), problem, model))
     curve = from_writer(fsc(*(maps * mask)))[: band + 1]
     means = from_spectrum(spectrum(maps) * from_shells(smoothed(curve, band), box)) * mask
     halves = (
@@ -32,13 +32,6 @@ def polished(problem: Problem, model: Model, band: int) -> tuple[Model, bool]:
         for index, mean in enumerate(means.unbind())
     )
     return model.with_halves(halves), resolved_shell(curve) >= band
-
-
-def _half_map(shared: Shared, views: Views, half: HalfModel, band: int, box: int) -> Tensor:
-    """(box, box, box) of the half's good views, at their present poses."""
-    contrast = half.coefficients[:, 0].clamp(min=0) * (half.quality.weight > 0.5)
-    weighting = views.weighting(shared.noise, band, first_shell=0)
-    return real_map(divided(*backprojection(shared.kernel, views, half.poses, contrast, weighting, box, 2)), box)
 
 
 def _aligned_in_detail(shared: Shared, views: Views, half: HalfModel, mean: Tensor, band: int) -> HalfModel:

@@ -22,14 +22,14 @@ from relion_solvar.kernels.interface import IMAGE, TRANSFER
 from relion_solvar.optics.poses import composed, quaternions
 from relion_solvar.solver.collective import from_writer, sum_over_processes
 from relion_solvar.solver.junk import mixture
-from relion_solvar.solver.junk.classifying import quality
+from relion_solvar.solver.junk.classifying import reclassified
 from relion_solvar.solver.junk.measures import Measures, measure
 from relion_solvar.solver.model import HalfModel
 from relion_solvar.solver.poses.templates import Templates, angular_step, orientations
-from relion_solvar.solver.posterior import Posterior, stepped
+from relion_solvar.solver.posterior import stepped
 from relion_solvar.solver.problem import Shared
 from relion_solvar.solver.start import with_rows
-from relion_solvar.solver.sweeps import observe, prior_factor_for
+from relion_solvar.solver.sweeps import observe, posteriors_of
 from relion_solvar.solver.views import Poses, Views, image_band
 from relion_solvar.tuning import TUNING
 
@@ -42,7 +42,7 @@ _NEAR_RADIANS = 0.1  # within which all errors of a wrong pose are equally likel
 
 def relocated(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
     """The half, with those doubtful views placed anew for which a far better pose is found."""
-    doubtful = np.flatnonzero((half.quality.junk_odds > TUNING.doubtful_odds).cpu().numpy() & views.primary)
+    doubtful = np.flatnonzero((half.quality.junk_odds > math.log(TUNING.least_weight)).cpu().numpy() & views.primary)
     counts = sum_over_processes(torch.tensor([len(doubtful), views.primary.sum()]))
     if counts[0] == 0:
         return half
@@ -57,7 +57,7 @@ def relocated(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
     measures = Measures.joined([part.measures for part in parts])
     kinds = mixture.learn(measures, good)
     odds = torch.minimum(kinds.junk_odds(measures), found.quality.junk_odds)
-    found = replace(found, quality=quality(shared, measures, kinds, odds))
+    found = replace(found, quality=reclassified(shared, found.quality, measures, kinds, odds))
     moved = np.flatnonzero((better & (odds < 0)).cpu().numpy())
     return _with_all_copies(half, views, chosen[moved], found.select(views.tensor(moved)))
 
@@ -105,7 +105,8 @@ class _Search:
             yield doubtful
 
     def measures(self, views: Views, half: HalfModel) -> Measures:
-        return measure(self.shared, views, half, self.grid, observe(self.shared, views, half, self.grid))
+        observations = observe(self.shared, views, half, self.grid)
+        return measure(self.shared, views, half, self.grid, posteriors_of(half, observations))
 
     def best_poses(self, index: np.ndarray, lost_share: float) -> _Found:
         """For the views at `index`. At most `lost_share` of all views are believed to have a wrong pose."""
@@ -137,8 +138,7 @@ class _Search:
 
     def _refined(self, views: Views, half: HalfModel, band: int) -> tuple[HalfModel, Tensor]:
         """After one Gauss-Newton step, and (n,) the log-likelihood that this is expected to reach."""
-        observations = observe(self.shared, views, half, self.grid, band)
-        posteriors = [Posterior.of(chunk, prior_factor_for(half, observations)) for chunk in observations]
+        posteriors = posteriors_of(half, observe(self.shared, views, half, self.grid, band))
         score = torch.cat([each.log_likelihood_gain - each.observations.energy / 2 for each in posteriors])
         return stepped(half, posteriors), score
 
@@ -167,13 +167,13 @@ class _Search:
         given = views.tensor(Rotation.from_matrix(views.rotation.cpu().numpy()).as_rotvec())
         now = composed(given, present.poses.turn)
         grid = _origins(_SHIFT_STEP / self.band, TUNING.shift_range * self.shared.diameter).to(device)
-        scores = max(len(grid) * len(rough.turns), max(TUNING.origin_candidates, len(self.operators)) * len(fine.turns))
+        scores = max(len(grid) * len(rough.turns), max(TUNING.pose_candidates, len(self.operators)) * len(fine.turns))
         step, shifts, turns = max(_SCORES_AT_ONCE.get(device.type, _SCORES_ELSEWHERE) // scores, 1), [], []
         pieces = (values.split(step) for values in (*self._images(views, present.poses), now))
         for image, transfer, pose in zip(*pieces, strict=True):
             promise = rough.match(image, transfer, grid.expand(len(image), -1, -1)).amax(2)
             promise[:, 0] = torch.inf  # the present origin is always tried
-            origins = grid[promise.topk(min(TUNING.origin_candidates, len(grid)))[1]]
+            origins = grid[promise.topk(min(TUNING.pose_candidates, len(grid)))[1]]
             matches = fine.match(image, transfer, origins)
             nearness = (quaternions(composed(pose[:, None], self.operators)) @ quaternions(fine.turns).T).square_()
             distance_squared = 4 * (1 - nearness.amax(1))

@@ -19,7 +19,7 @@ def _earlier_bands(fitted: list[int], band: int) -> tuple[int, int, int] | None:
     """
     last = max((each for each in fitted if each < band), default=0)
     inner, innermost = (
-        max((each for each in fitted if each * TUNING.least_band_range <= outer), default=0) for outer in (band, last)
+        max((each for each in fitted if each * TUNING.band_growth[False] <= outer), default=0) for outer in (band, last)
     )
     return (last, inner, innermost) if innermost else None
 

@@ -1,130 +1,103 @@
-"""Which components are real. Each must be found by both halves, and each half's must predict the other's images."""
+"""Which components are real: those along which images vary more than their decoys. docs/method.md has the equations.
+
+Candidates are first `screened`, each half's on the other half's images. That chooses axes, so it gives no error rate.
+What is left is `tested` on particles that neither half has seen.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.stats import norm
 from torch import Tensor
 
-from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.solver.collective import from_writer, sum_over_processes, to_array
-from relion_solvar.solver.gauge import imaging_modes
 from relion_solvar.solver.halves import agreement
-from relion_solvar.solver.model import HalfModel, Model
-from relion_solvar.solver.posterior import Observations, cholesky
+from relion_solvar.solver.join import joint_volumes
+from relion_solvar.solver.model import Model, blocks
+from relion_solvar.solver.posterior import matrix_power
 from relion_solvar.solver.problem import Problem, Shared
-from relion_solvar.solver.sweeps import observe, prior_factor_for
-from relion_solvar.solver.views import Views
+from relion_solvar.solver.support.decoys import Slopes, slopes
 from relion_solvar.tuning import TUNING
-
-_ERROR_SAMPLE = 1000  # views
 
 
 @dataclass(frozen=True)
 class Support:
-    agreement: np.ndarray  # (r,)
-    evidence: np.ndarray  # (r,)
+    """Of the r components in the focus, as they were tested."""
 
-    @property
-    def supported(self) -> np.ndarray:
-        """(r,) bool."""
-        return self._reaching(TUNING.least_evidence)
-
-    def kept(self, rank: int, final: bool) -> np.ndarray:
-        """(r,) bool. The first `rank` lie in the focus, and the others serve only those.
-
-        A weak component gains once the idle candidates are gone, so one that is close stays for the `final` test.
-        """
-        passed = self.supported if final else self._reaching(TUNING.shown_evidence)
-        return passed & passed[:rank].any()
-
-    def _reaching(self, evidence: float) -> np.ndarray:
-        return (self.agreement >= TUNING.least_agreement) & (self.evidence >= evidence)
+    components: np.ndarray  # (r, b, b, b) of both halves together
+    evidence: np.ndarray  # (r,) in standard errors
+    supported: np.ndarray  # (r,) bool
 
 
-def support(problem: Problem, model: Model) -> Support:
-    return Support(*(to_array(from_writer(test(problem, model))) for test in (agreement, evidence)))
+def screened(problem: Problem, model: Model, particles: int) -> tuple[Model, np.ndarray, np.ndarray]:
+    """The model on axes that part true variance from the noise's, best first in each region, going by a sample.
 
-
-def in_use(problem: Problem, model: Model) -> np.ndarray:
-    """(r,) bool: the candidates that have found something worth more candidates.
-
-    Among many components of like size the halves may each have found others, so one that single images measure counts
-    without their agreement. A weak one does not: any volume in a disordered region has some evidence.
+    With it come (r,) each axis's evidence, and the variance along it over the noise's.
     """
-    found = support(problem, model)
-    measured = to_array(from_writer((model.halves[0].measured + model.halves[1].measured)[1:] / 2))
-    clear = (found.agreement >= TUNING.clear_agreement) | (measured >= TUNING.clear_measurement)
-    return clear & (found.evidence >= TUNING.least_evidence)
+    found = [
+        slopes(Shared.of(problem, model, index), views, model.crossed(index), range(particles), decoys=2)
+        for index, views in enumerate(problem.halves)
+    ]
+    turn, scores = torch.eye(1 + model.rank, device=model.noise.device), []
+    for block in (block for block in blocks(model.ranks) if block.stop > block.start):
+        halves = [each.without(slice(block.start - 1, block.stop - 1)) for each in found]
+        axes = _axes(halves)
+        scores.append(_evidence([_along(each, axes) for each in halves], particles))
+        order = scores[-1][0].argsort(descending=True)
+        turn[block, block].copy_(torch.linalg.qr(axes.index_select(1, order))[0])
+        scores[-1] = scores[-1].index_select(1, order)
+    turn, (evidence, excess) = from_writer(turn), to_array(from_writer(torch.cat(scores, 1)))
+    return model.with_halves(half.transformed(turn, turn.T) for half in model.halves), evidence, excess
 
 
-def evidence(problem: Problem, model: Model) -> Tensor:
-    """(r,) score test, in standard errors, that a component raises the likelihood of the half it never saw.
+def tested(problem: Problem, model: Model, seen: tuple[int, int]) -> Support:
+    """Each component with all others in, on the particles of each half that come after those that it has `seen`."""
+    volumes, rank, found = joint_volumes(problem.sample(seen), model), model.ranks[0], []
+    for index, (views, half) in enumerate(zip(problem.halves, model.halves, strict=True)):
+        places = range(seen[index], views.particle_count)
+        found.append(slopes(Shared.of(problem, model, index), views, replace(half, volumes=volumes), places, decoys=4))
+    count = max(views.particle_count - first for views, first in zip(problem.halves, seen, strict=True))
+    evidence = torch.cat([_evidence([each.without(slice(j, j + 1)) for each in found], count)[0] for j in range(rank)])
+    evidence, agree = to_array(from_writer(torch.stack([evidence, agreement(problem, model)[:rank]])))
+    return Support(to_array(volumes[1 : 1 + rank]), evidence, passing(evidence) & (agree >= TUNING.least_agreement))
 
-    Contrast, imaging, pose and the components before it are marginalised first. Each image counts once. Two errors of
-    the model are the same in both halves, and do not count: what images from one direction share, which is an error of
-    the mean, and the variance that interpolating the mean adds.
-    """
+
+def passing(evidence: np.ndarray) -> np.ndarray:
+    """(r,) bool, by Holm's procedure: the chance that any false one passes is at most `TUNING.false_alarm_rate`."""
+    order, passed = np.argsort(-evidence), np.zeros(len(evidence), bool)
+    least = norm.isf(TUNING.false_alarm_rate / np.arange(len(evidence), 0, -1))
+    passed[order] = np.logical_and.accumulate(evidence[order] >= least)
+    return passed
+
+
+def _axes(halves: list[Slopes]) -> Tensor:
+    """(r, r) the columns along which images vary most, and least, beside their decoys."""
+    information = sum_over_processes(torch.add(*(torch.tensordot(each.weight, each.information, 1) for each in halves)))
+    count = sum_over_processes(torch.cat([each.weight for each in halves]).sum()).clamp(min=1)
+    whiten, moments = matrix_power(information / count, -0.5), []
+    for each in halves:
+        white = each.slope @ whiten
+        weight = each.weight[:, None] / (TUNING.tails + white.square().sum(2))
+        moments.append(torch.einsum("ndi,ndj->dij", white * weight[..., None], white))
+    both = sum_over_processes(moments[0] + moments[1])
+    again = matrix_power(both[1:].mean(0), -0.5, 1e-6)
+    return whiten @ again @ torch.linalg.eigh(again @ both[0] @ again)[1]
+
+
+def _along(slopes: Slopes, axes: Tensor) -> Slopes:
+    return replace(slopes, slope=slopes.slope @ axes, information=axes.T @ slopes.information @ axes)
+
+
+def _evidence(halves: list[Slopes], particles: int) -> Tensor:
+    """(2, r) how much more images vary than decoys: in standard errors, and as a share. A particle counts once."""
     scores = []
-    for index, whole in enumerate(problem.halves):
-        chosen = np.flatnonzero(whole.primary)
-        views, half = (
-            whole.select(chosen),
-            _with_imaging_modes(problem, model.crossed(index).select(whole.tensor(chosen))),
-        )
-        slope, information = _slopes(problem, model, views, half, oversampling=2)
-        weight = half.quality.weight[:, None]
-        expected = information * (1 + _interpolation_variance(problem, model, views, half, slope, information))
-        nearby = _of_neighbours(weight * slope) / _of_neighbours(weight * information).clamp(min=1e-6)
-        excess = weight * (slope * (slope - information * nearby) - expected)
-        excess = excess / (1 + information) ** 2
-        sums = sum_over_processes(torch.stack([excess.sum(0), excess.square().sum(0)]))
-        scores.append(sums[0] / sums[1].clamp(min=1e-30).sqrt())
-    return (scores[0] + scores[1]) / 2
-
-
-def _of_neighbours(values: Tensor) -> Tensor:
-    """(n, r) sums over the views before and after each, which look from nearly the same direction."""
-    reach = TUNING.neighbouring_views
-    padded = torch.nn.functional.pad(values, (0, 0, reach, reach + 1))
-    return padded.unfold(0, 2 * reach + 1, 1)[:-1].sum(2) - values
-
-
-def _interpolation_variance(
-    problem: Problem, model: Model, views: Views, half: HalfModel, slope: Tensor, information: Tensor
-) -> Tensor:
-    """(r,) relative to that of noise. It is measured by how a sample's slopes change on a grid half as fine."""
-    sample = views.every(max(views.count // _ERROR_SAMPLE, 1))
-    index = views.tensor(sample)
-    rough = _slopes(problem, model, views.select(sample), half.select(index), oversampling=1)[0]
-    terms = torch.stack([(rough - slope.index_select(0, index)) ** 2, information.index_select(0, index)])
-    error, noise = sum_over_processes(half.quality.weight.index_select(0, index) @ terms)
-    return TUNING.interpolation_share * error / noise.clamp(min=1e-30)
-
-
-def _slopes(problem: Problem, model: Model, views: Views, half: HalfModel, oversampling: int) -> tuple[Tensor, Tensor]:
-    """(n, r) slope and curvature of the log-likelihood in each latent, given the nuisances and earlier latents."""
-    grid = problem.kernel.to_grid(half.volumes, oversampling)
-    observations = observe(Shared.of(problem, model, 0), views, half, grid)
-    factor, components = prior_factor_for(half, observations), slice(1, 1 + model.rank)
-    factor = torch.cat([factor[:, :1], factor[:, components.stop :], factor[:, components]], 1)
-    slopes, curvatures = zip(*(_innovations(chunk, factor, model.rank) for chunk in observations), strict=True)
-    return torch.cat(slopes), torch.cat(curvatures)
-
-
-def _with_imaging_modes(problem: Problem, half: HalfModel) -> HalfModel:
-    """With further channels that take up each image's own blur and background."""
-    mask = resample_mask(problem.mask, half.volumes.shape[-1])
-    modes = TUNING.blur_sd * imaging_modes(half.volumes[0], mask, problem.diameter)
-    coefficients = torch.nn.functional.pad(half.coefficients, (0, len(modes)))
-    uncertainty = torch.nn.functional.pad(half.uncertainty, (0, len(modes)) * 2)
-    return replace(half, volumes=torch.cat([half.volumes, modes]), coefficients=coefficients, uncertainty=uncertainty)
-
-
-def _innovations(observations: Observations, factor: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """(n, r) slope and curvature of the log-likelihood in each of the last variables, given those before it."""
-    precision, signal = observations.whitened(factor)
-    lower = cholesky(precision)
-    pivot = lower.diagonal(dim1=1, dim2=2)[:, -rank:]
-    solved = torch.linalg.solve_triangular(lower, signal[..., None], upper=False)[:, -rank:, 0]
-    return solved * pivot, (pivot**2 - 1).clamp(min=0)
+    for each in halves:
+        information = each.information.diagonal(dim1=1, dim2=2).clamp(min=1e-12)[:, None]
+        score = each.weight[:, None, None] * each.slope**2 / (TUNING.tails + each.slope**2 / information)
+        scores.append(score.new_zeros((particles, *score.shape[1:])).index_add_(0, each.place, score))
+    score = sum_over_processes(torch.cat(scores))
+    # If nothing varies, the image is as any of its decoys. That gives the variance of the difference.
+    variance = score.var(1).sum(0) * score.shape[1] / (score.shape[1] - 1)
+    images, decoys = score[:, 0].sum(0), score[:, 1:].mean(1).sum(0)
+    return (images - decoys) / torch.stack([variance.sqrt(), decoys]).clamp(min=1e-20)
