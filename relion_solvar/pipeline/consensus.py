@@ -68,7 +68,7 @@ def starting_point(
         _check_masks(checked, sign * small, job)
         if len(checked.operators) > 1:
             _check_symmetry(trilinear, sampled, consensus, options.sym, job)
-    sign = _announced_sign(sign, options, job)
+    sign = _announced_sign(sign, options, job) if agree else -1 if options.invert_contrast else 1
 
     mask, focus = (
         None if given is None else resample_mask(torch.from_numpy(given).to(device), checked.box)

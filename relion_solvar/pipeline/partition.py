@@ -34,6 +34,8 @@ def partition(fit: Fit, chosen: np.ndarray, count: int | None, seed: int, job: J
     """
     scale = np.sqrt(fit.eigenvalues) * fit.supported
     found = find_states(fit.latents, fit.latent_covariance, count, seed, scale, np.flatnonzero(chosen))
+    if fit.misfit:
+        found = replace(found, finding=replace(found.finding, verdict="undecided"))
     if count not in (None, len(found.centres)):
         job.warn(f"Nothing varies, so there is one state and not {count}.")
     # Processes round differently, and so may differ even in the number of states. All make maps of the writer's.

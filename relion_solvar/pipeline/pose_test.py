@@ -8,6 +8,7 @@ from relion_solvar.fourier.volumes import resolved_shell
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.pipeline.consensus import StartingPoint
 from relion_solvar.pipeline.loading import LoadedImages
+from relion_solvar.results.records import UNRESOLVED_ANGSTROM
 from relion_solvar.solver.history import PoseTest
 from relion_solvar.solver.poses.comparison import curves_before_and_after, information_ratio
 from relion_solvar.solver.schedule import SolverState, with_input_poses
@@ -29,7 +30,7 @@ def with_better_poses(
         first, second = (replace(views, images=stacks) for views in problem.halves)
         problem = replace(problem, halves=(first, second))
     curves = curves_before_and_after(problem, state.model, band, TUNING.search_particles)
-    before, after = (optics.width_angstrom / max(resolved_shell(curve), 1) for curve in curves)
+    before, after = (optics.width_angstrom / s if s else UNRESOLVED_ANGSTROM for s in map(resolved_shell, curves))
     count = sum(views.sample(TUNING.search_particles).count for views in problem.halves) // len(problem.symmetry)
     ratio = information_ratio(curves, max(state.model.band, state.polishing_band))
     test = PoseTest(before, after, optics.width_angstrom / band, count, better=ratio > 1)

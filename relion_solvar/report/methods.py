@@ -6,9 +6,10 @@ from relion_solvar import __version__
 from relion_solvar.options.main_job import Options
 from relion_solvar.report.finding_text import finding_sentences
 from relion_solvar.report.part_text import part_sentences
+from relion_solvar.report.fit_text import misfit_sentences, poses_changed
 from relion_solvar.report.phrases import resolution
 from relion_solvar.report.state_text import last_shell
-from relion_solvar.report.summary import Summary, narrowed_search, poses_changed
+from relion_solvar.report.summary import Summary, narrowed_search
 from relion_solvar.tuning import TUNING
 
 _REFERENCE = "Yadgar, Lederman and Shkolnisky, 2026, arXiv:2602.17603"
@@ -39,7 +40,9 @@ def _fitting(summary: Summary, options: Options) -> str:
 
 def _particles(summary: Summary) -> list[str]:
     fit, sentences = summary.fit, []
-    if poses_changed(fit):
+    if fit.pose_test and not fit.pose_test.better:
+        sentences.append("Refining the poses did not improve the half-maps, so the input's were kept.")
+    elif poses_changed(fit):
         angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
         placed = 0 if fit.relocated is None else int((fit.relocated & ~fit.outlier).sum())
         search = f", and a global search placed {placed:,} particles anew" if placed else ""
@@ -56,6 +59,8 @@ def _components(summary: Summary, options: Options) -> str:
     fit = summary.fit
     if options.rank == 0:
         return "No components were sought."
+    if fit.misfit:
+        return " ".join(misfit_sentences(fit))
     test = (
         "appeared in both half-sets and passed a test on held-out particles against turned copies of their noise "
         f"(false-alarm rate {TUNING.false_alarm_rate:.1%})"

@@ -11,6 +11,8 @@ def state_verdict(fit: Fit, states: States, sizes: np.ndarray) -> list[str]:
     """Paragraphs on the states, whose `sizes` (K,) count the particles that were not rejected."""
     reached = f"The consensus map reaches {resolution(states.consensus_resolution_angstrom)}."
     consensus = " ".join([reached, *last_shell(fit, states)])
+    if fit.misfit:
+        return [consensus]
     if not fit.supported.any() and len(sizes) == 1:
         return [f"All {sizes[0]:,} particles form one state. {consensus}"]
     if not fit.supported.any():

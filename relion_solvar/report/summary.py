@@ -12,6 +12,7 @@ from relion_solvar.latents.confounds import Confound, find_confounds
 from relion_solvar.options.main_job import Options
 from relion_solvar.report import junk
 from relion_solvar.report.part_text import part_sentences
+from relion_solvar.report.fit_text import misfit_sentences, pose_sentences
 from relion_solvar.report.phrases import joined, resolution
 from relion_solvar.report.state_text import state_verdict
 from relion_solvar.results.records import Fit, States
@@ -105,7 +106,7 @@ def narrowing(options: Options, fit: Fit) -> list[str]:
 
 def narrowed_search(summary: Summary) -> list[str]:
     """A sentence on what a finding of no variability does not cover, if there is any such thing."""
-    is_needed = bool(summary.narrowed) and not summary.fit.supported.any()
+    is_needed = bool(summary.narrowed) and not (summary.fit.supported.any() or summary.fit.misfit)
     return [f"The search left out {joined(summary.narrowed)}."] if is_needed else []
 
 
@@ -122,7 +123,7 @@ def verdict(summary: Summary) -> list[str]:
         answer, details = parts, [answer, *details]
     elif parts:
         details = [parts, *details]
-    return [answer, *cautions, *details, *states, *_cautions(summary), _poses(fit), junk.sentence(fit)]
+    return [answer, *cautions, *details, *states, *_cautions(summary), pose_sentences(fit), junk.sentence(fit)]
 
 
 def next_steps(summary: Summary) -> list[NextCommand]:
@@ -176,11 +177,13 @@ def component_table(fit: Fit) -> list[list[str]]:
 
 def _variability(fit: Fit) -> list[str]:
     real = np.flatnonzero(fit.supported)
+    if fit.misfit:
+        return misfit_sentences(fit)
     if fit.diffuse and not len(real):
         return ["No variability was found in the protein: all that varies is a diffuse belt.", _sensitivity(fit)]
     if not len(real):
         return [
-            "No variability was found: no component of one half-set holds up in the other."
+            "No variability was found: no component holds up in particles that it has not seen."
             if fit.rank or fit.dropped
             else "No variability is reported: the model has no components.",
             _sensitivity(fit),
@@ -230,20 +233,6 @@ def _sensitivity(fit: Fit) -> str:
         f"mass ({limit.diameter:.0f} A across) would have been found, were it missing from half of them. A smaller or "
         f"rarer change can hide. {advice}"
     )
-
-
-def _poses(fit: Fit) -> str:
-    if not poses_changed(fit):
-        return "The poses are those of the input."
-    angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
-    text = f"Refinement moved the poses by a median of {angle:.2f} degrees and {shift:.2f} A."
-    placed = 0 if fit.relocated is None else int((fit.relocated & ~fit.outlier).sum())
-    return f"{text} A search of all orientations and origins found better ones for {placed:,}." if placed else text
-
-
-def poses_changed(fit: Fit) -> bool:
-    """Whether any pose differs from the input's by more than rounding."""
-    return bool(fit.angle_change_degrees.max() > 1e-3 or fit.shift_change_angstrom.max() > 1e-3)
 
 
 def _listed(noun: str, chosen: np.ndarray) -> str:

@@ -197,7 +197,7 @@ def one_pass(problem: Problem, state: SolverState, band: int, with_junk: bool = 
 
 
 def with_input_poses(problem: Problem, state: SolverState, refit: bool) -> SolverState:
-    """The finished state with the input's poses, and perhaps fitted to them again. The `problem` must hold them fixed."""
+    """The finished state with the input's poses, which the `problem` holds fixed, and perhaps fitted to them."""
     state = replace(state, model=state.model.with_halves(map(unrefined, state.model.halves)))
     for with_junk in (False, True, True) * (refit and problem.settings.optimiser != "adam"):
         state = one_pass(problem, state, state.model.band, with_junk)

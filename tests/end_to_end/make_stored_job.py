@@ -29,7 +29,7 @@ def date_stack(project: Path) -> None:
 
 
 def interrupt(project: Path) -> None:
-    """Leave a job that has a checkpoint from the midst of the search for components."""
+    """Leave a job that has a checkpoint from before the search for components."""
     path = project / "interrupted" / names.CHECKPOINT
 
     def poll() -> None:

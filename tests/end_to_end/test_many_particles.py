@@ -14,16 +14,16 @@ from relion_solvar.solver import schedule
 from relion_solvar.tuning import TUNING
 
 PERTURBED = {"in_parts": "perturbed.star", "in_mask": "mask.mrc"}
-EARLY_STOP = {"search_cycles": 2.5, "judging_cycles": 2.5}  # which leaves shells to polish in a small box
+EARLY_STOP = {"search_cycles": 2.5, "detail_cycles": 2.5}  # which leaves shells to polish in a small box
 
 
 @pytest.fixture
 def steps(monkeypatch):
-    """Each step that is taken: its kind and band, and the stride and rank that it starts with."""
+    """Each step that is taken: its stage, and the band, the first half's sample and the rank that it starts with."""
     taken = []
 
     def advance(problem, state):
-        taken.append((state.plan[0].kind, state.plan[0].band, state.stride, state.model.rank))
+        taken.append((state.stage, state.polishing_band or state.model.band, state.sample[0], state.model.rank))
         return schedule.advance(problem, state)
 
     monkeypatch.setattr(fitting, "advance", advance)
@@ -32,7 +32,7 @@ def steps(monkeypatch):
 
 def count_as_large(monkeypatch, views, **constants):
     for module in (schedule, consensus):
-        monkeypatch.setattr(module, "TUNING", replace(TUNING, search_views=views, **constants))
+        monkeypatch.setattr(module, "TUNING", replace(TUNING, search_particles=views, **constants))
 
 
 def pose_errors(project, found):
@@ -52,9 +52,9 @@ def test_a_long_search_stays_on_the_sample_and_all_particles_then_catch_up(tmp_p
     count_as_large(monkeypatch, 500)
     project = simulate(tmp_path, scene="ladder", particles=2400, box=24, snr=2, junk=0.1)
     found, truth = fit(project, **PERTURBED)[0], Truth.load(project)
-    searching = [(stride, rank) for kind, _, stride, rank in steps if kind == "grow"]
-    assert {stride for stride, _ in searching} == {2} and searching[-1][1] > 7
-    assert steps[-1][2] == 1 and found.rank >= 7
+    searching = [(sample, rank) for stage, _, sample, rank in steps if stage == "search"]
+    assert {sample for sample, _ in searching} == {500} and searching[-1][1] > 7
+    assert steps[-1][2] == 1200 and found.rank >= 7
     assert truth.latent_r2(found.latents) > 0.9 and pose_errors(project, found)[0] < 1.5
     assert found.outlier[truth.outlier].mean() > 0.9 and found.outlier[truth.sound].mean() < 0.02
 
@@ -66,7 +66,7 @@ def test_poses_gain_from_shells_that_the_components_leave_out(tmp_path, monkeypa
         monkeypatch.setattr(schedule, "has_more_to_gain", lambda *_, gains=gains: gains)
         steps.clear()
         errors[gains] = pose_errors(project, fit(project, f"job{len(errors)}", rank=2, **PERTURBED)[0])
-        assert (steps[-1][:2] == ("polish", 21)) == (gains == (False, True))
+        assert (steps[-1][0] == "polish") == (gains == (False, True))
     assert (errors[False, True] < 0.9 * errors[False, False]).all()
     assert (errors[False, True] < 1.1 * errors[True, True]).all()
 
@@ -77,5 +77,5 @@ def test_the_shortcuts_and_the_choice_of_rank_run_on_a_gpu(tmp_path, monkeypatch
     project = simulate(tmp_path, particles=600, box=32, snr=2)
     with PretendGpu().installed():
         found = fit(project, gpu=0, **PERTURBED)[0]
-    assert steps[0][2] == 2 and steps[-1][0] == "polish"
+    assert steps[0][2] == 150 and steps[-1][0] == "polish"
     assert found.rank and pose_errors(project, found)[0] < 1.5

@@ -85,8 +85,9 @@ def planted(
 
     parts, magnification = (slice(0, count), slice(count, None)), np.tile(np.eye(2), (groups, 1, 1))
     copy, index = np.zeros(count, int), np.arange(count)
+    alike = magnification, index, np.zeros(2 * count, int)
     halves = tuple(
-        Views(Images(data), rows[part].numpy(), copy, index, count, rotation[part], group[part], magnification, index)
+        Views(Images(data), rows[part].numpy(), copy, index, count, rotation[part], group[part], *alike)
         for part in parts
     )
     consensus = start.reconstruct_consensus(TorchKernel(), halves, box)

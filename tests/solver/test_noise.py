@@ -6,7 +6,7 @@ import pytest
 import torch
 from planted import planted
 
-from relion_solvar.solver.start import with_more_components
+from relion_solvar.solver.seeding import with_more_components
 from relion_solvar.solver.sweeps import measure_noise
 
 

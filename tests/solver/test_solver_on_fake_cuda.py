@@ -8,9 +8,9 @@ import torch
 from planted import first_half, planted
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
-from relion_solvar.solver import fisher, halves, sweeps
+from relion_solvar.solver import fisher, halves, start, sweeps
 from relion_solvar.solver.paper import adam
-from relion_solvar.solver.support import rank
+from relion_solvar.solver.support import decoys
 
 # A PyTorch built without CUDA cannot index fake CUDA tensors. Those on "meta" are as strict about mixing with the CPU.
 CUDA = torch.device("cuda", 0) if torch.backends.cuda.is_built() else torch.device("meta")
@@ -25,11 +25,12 @@ STEPS = {
     "fisher ml": ({}, fisher_pass),
     "fisher ls": (LS, fisher_pass),
     "fisher with junk": ({}, partial(fisher_pass, classify=True)),
-    "align": ({}, lambda problem, model: sweeps.align(*first_half(problem, model))),
+    "admitted": ({}, lambda problem, model: start.admitted(*first_half(problem, model.with_halves(
+        half.part(slice(0)) for half in model.halves)), 0, [model.band])),
     "noise": ({}, sweeps.measure_noise),
     "paired": ({}, halves.paired),
     "regularised": ({}, halves.regularised),
-    "evidence": ({}, rank.evidence),
+    "decoys": ({}, lambda *given: decoys.slopes(*first_half(*given), range(1), 2).without(slice(0, 2))),
     "adam ml": ({}, lambda problem, model: adam.epoch(problem, model, (), 5)),
     "adam ls": (LS, lambda problem, model: adam.epoch(problem, model, (), 2)),
     "adam finished": ({}, adam.finished),

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from relion_solvar.latents.confounds import LIMITS
 from relion_solvar.report import pictures
+from relion_solvar.report.fit_text import poses_changed
 from relion_solvar.report.pdf.layout import BLUE, GREY, RED, count_along_x, new_page, panels, plot_curves, plot_fsc
-from relion_solvar.report.summary import Summary, poses_changed
+from relion_solvar.report.summary import Summary
 from relion_solvar.results.records import Fit
 
 MOST_CURVES = 10
@@ -25,7 +26,7 @@ def evidence_pages(summary: Summary) -> Iterator[Figure]:
     figure = new_page(
         "Is each component real?",
         "Each half-set is fitted on its own. A real component stands above the noise level, looks the same in both "
-        "halves, raises the likelihood of the half that it was not fitted to, and does not follow the imaging. "
+        "halves, holds up in particles that it was not fitted to, and does not follow the imaging. "
         "Agreement without evidence is not enough.",
     )
     eigenvalues, agreement, evidence, *others = panels(figure, 2 if fit.rank else 1, 3)
@@ -33,7 +34,7 @@ def evidence_pages(summary: Summary) -> Iterator[Figure]:
     _bars(agreement, fit, fit.agreement, [each.agreement for each in fit.dropped])
     agreement.set(title="Agreement between the halves", ylabel="Correlation", ylim=(None, 1))
     _bars(evidence, fit, fit.evidence, [each.evidence for each in fit.dropped])
-    evidence.set(title="Evidence from the other half", ylabel="Gain in likelihood (standard errors)")
+    evidence.set(title="Evidence from unseen particles", ylabel="Variance beyond the noise (standard errors)")
     evidence.set_ylim(top=max(10, evidence.get_ylim()[1]))
     for axes in () if fit.rank else figure.axes:
         axes.set_box_aspect(1)

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from relion_solvar.latents.density import deconvolve
 from relion_solvar.latents.likelihood import Posteriors, sample_rows
+from relion_solvar.report.fit_text import poses_changed
 from relion_solvar.report.pdf.layout import BLUE, GREY, RED, new_page, panels
 from relion_solvar.report.pictures import colour
-from relion_solvar.report.summary import Summary, poses_changed
+from relion_solvar.report.summary import Summary
 
 MOST_POINTS = 10_000
 MOST_NUMBERED = 40

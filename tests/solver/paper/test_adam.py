@@ -14,7 +14,7 @@ from relion_solvar.fourier.volumes import inner_products
 from relion_solvar.kernels.cpu import NumbaKernel
 from relion_solvar.solver.objectives import loss_terms, ml_loss
 from relion_solvar.solver.paper import adam, poses
-from relion_solvar.solver.start import with_more_components
+from relion_solvar.solver.seeding import with_more_components
 
 
 def fitted(problem, model):
