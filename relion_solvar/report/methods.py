@@ -5,8 +5,8 @@ import numpy as np
 from relion_solvar import __version__
 from relion_solvar.options.main_job import Options
 from relion_solvar.report.finding_text import finding_sentences
-from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.fit_text import misfit_sentences, poses_changed
+from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import resolution
 from relion_solvar.report.state_text import last_shell
 from relion_solvar.report.summary import Summary, narrowed_search

@@ -11,8 +11,8 @@ from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.latents.confounds import Confound, find_confounds
 from relion_solvar.options.main_job import Options
 from relion_solvar.report import junk
-from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.fit_text import misfit_sentences, pose_sentences
+from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import joined, resolution
 from relion_solvar.report.state_text import state_verdict
 from relion_solvar.results.records import Fit, States

@@ -267,8 +267,8 @@ def _recorded(problem: Problem, state: SolverState, model: Model, gain: Tensor) 
     shift = sum(prior.shift.square().sum() / len(prior.shift) for prior in priors) / 2
     views = sum(views.count for views in problem.sample(state.sample).halves)
     trusted = sum_over_processes(torch.cat([half.quality.weight for half in model.halves]).sum()).clamp(min=1)
-    errors = math.degrees(math.sqrt(turn)), math.sqrt(shift)
-    summary = PassSummary(model.band, model.rank, float(gain / trusted), *errors, 1 - float(trusted) / views)
+    errors, rejected = (math.degrees(math.sqrt(turn)), math.sqrt(shift)), round(1 - float(trusted) / views, 5)
+    summary = PassSummary(model.band, model.rank, float(gain / trusted), *errors, rejected)
     return replace(state, model=model, history=(*state.history, summary))
 
 
@@ -299,8 +299,11 @@ def _screened(problem: Problem, state: SolverState) -> SolverState:
         return state
     model, evidence, _ = screened(problem.sample(state.sample), state.model, TUNING.search_particles)
     kept, rank = evidence > TUNING.screened_evidence, model.ranks[0]
-    if wanted is not None:
-        kept[:rank] = np.arange(rank) < wanted
+    if wanted is not None:  # of those that may be real, the largest
+        kept[:rank] |= np.arange(rank) < wanted
+        model = paired(problem.sample(state.sample), model.keep(kept))
+        index = np.arange(model.rank)
+        return replace(state, model=model.keep((index < wanted) | (index >= model.ranks[0])))
     return _pruned(problem, replace(state, model=model), kept, evidence)
 
 

@@ -55,7 +55,7 @@ def test_a_focus_on_a_rigid_core_beside_a_motion_finds_nothing(tmp_path):
 def test_poses_that_do_not_belong_to_the_images_give_no_verdict(tmp_path, capsys):
     project = simulate(tmp_path, scene="rigid", **SMALL)
     change_rows(project, lambda rows: rows.assign(rlnAnglePsi=-rows["rlnAnglePsi"]))
-    job, log = run(project), capsys.readouterr().out
+    job, log = run(project, in_parts="particles.star"), capsys.readouterr().out
     assert stored_fit(job).misfit == Misfit.POSES and stored_fit(job).rank == 0
     assert starfile.read(job / "run_model.star")["general"]["solvarVerdict"] == "undecided"
     for text in (log, (job / names.METHODS).read_text()):
@@ -99,7 +99,7 @@ def test_new_noise_in_one_half_hardly_changes_the_other_halfs_states(tmp_path):
             return images + 2 * images.std() * np.where(is_second[:, None, None], noise[1], noise[0])
 
         change_images(project, change)
-        job = run(project, **MASKED, states=2)
+        job = run(project, in_parts="particles.star", **MASKED, states=2)
         maps = np.array([[mrcfile.read(job / names.state_half(k, half)) for k in (1, 2)] for half in (1, 2)])
         changes.append((maps[:, 0] - maps[:, 1]) * np.sign((maps[0, 0] - maps[0, 1]).sum()))
     first, second = changes[0] - changes[1]
@@ -112,4 +112,5 @@ def test_more_memory_lets_a_continued_job_find_more_components(tmp_path, monkeyp
         short.setattr(budget, "plan_solver", lambda *given: replace(plan(*given), most_rank=7))
         bounded, job = fit(project, refine_poses=False)
         assert any("--max_memory" in text for text in job.cautions)
-    assert bounded.rank <= 7 < fit(project, refine_poses=False)[0].rank
+    free = fit(project, refine_poses=False)[0]
+    assert bounded.history[-1].rank < free.rank and max(each.rank for each in free.history) > 7

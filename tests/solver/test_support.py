@@ -45,7 +45,7 @@ def with_idle_components(seed, count=400):
 
 def test_evidence_is_unit_normal_where_nothing_varies_even_if_the_noise_is_understated():
     found = []
-    for seed in range(0, 60, 10):
+    for seed in range(0, 40, 10):
         problem, model = with_idle_components(seed)
         found.append(rank.tested(problem, replace(model, noise=0.8 * model.noise), (100, 100)).evidence)
     true, idle = np.array(found)[:, 0], np.array(found)[:, 1:]

@@ -16,6 +16,7 @@ from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE
 from relion_solvar.kernels.tilts import ViewBatch
+from relion_solvar.solver.collective import gather_rows
 from relion_solvar.solver.gauge import imaging_modes
 from relion_solvar.solver.model import HalfModel
 from relion_solvar.solver.posterior import Posterior, residual_mix
@@ -39,7 +40,8 @@ class Slopes:
     drawn: Tensor  # (n, r) the latents of that draw
     weight: Tensor  # (n,)
     place: Tensor  # (n,) int64, equal for the views of one particle
-    direction: Tensor  # (n,) int64, rising, and equal for a few views that look from nearly the same direction
+    position: Tensor  # (n,) int64 among those of all processes, in order of viewing direction
+    count: int  # of those
 
     def without(self, latents: slice) -> "Slopes":
         """In these latents alone, which the decoys no longer hold, and less what views from one direction share.
@@ -48,28 +50,39 @@ class Slopes:
         """
         information, slope = self.information[:, latents, latents], self.slope[..., latents].clone()
         slope[:, 1:].sub_(self.drawn[:, None, latents] @ information)
-        weight, first = self.weight.double()[:, None, None], torch.searchsorted(self.direction, self.direction)
         own = information.diagonal(dim1=1, dim2=2).mean(1).clamp(min=0)[:, None, None]
-        total, known = (values.cumsum(0) - values for values in (weight * slope, weight * own))
-        total, known = (values - values.index_select(0, first) for values in (total, known))
-        slope = ((known * slope - own * total) / (known * (known + own)).clamp(min=1e-12).sqrt()).float()
+        total, known = self._before(slope), self._before(own)
+        slope = (known * slope - own * total) / (known * (known + own)).clamp(min=1e-12).sqrt()
         return replace(self, slope=slope, information=information, drawn=0 * self.drawn[:, latents])
 
+    def _before(self, values: Tensor) -> Tensor:
+        """(n, a, b) weighted sums of the `values` of the earlier views in each one's block of like directions."""
+        size = TUNING.like_views
+        rows = gather_rows(values * self.weight[:, None, None], self.position, -(-self.count // size) * size)
+        earlier = torch.ones((size, size), device=values.device).tril(-1) @ rows.flatten(1).unflatten(0, (-1, size))
+        return earlier.reshape(rows.shape).index_select(0, self.position)
 
-def slopes(shared: Shared, views: Views, half: HalfModel, places: range, decoys: int) -> Slopes:
-    """Of the particles at these `places`. Each image's contrast, pose, blur and background are nuisances."""
+
+def slopes(shared: Shared, views: Views, half: HalfModel, places: range, is_final: bool) -> Slopes:
+    """Of the particles at these `places`. Each image's contrast, pose, blur and background are nuisances.
+
+    For the final test there are more decoys, and they also get the error of interpolating the volumes, which does
+    follow the orientation. It is measured by how the slopes change on a grid half as fine.
+    """
     chosen = np.flatnonzero((views.place >= places.start) & (views.place < places.stop))
-    direction = np.cumsum((views.order >= places.start) & (views.order < places.stop)) // TUNING.like_views
+    taken = (views.order >= places.start) & (views.order < places.stop)
     views, half = views.select(chosen), half.select(views.tensor(chosen))
     latents, half, parts = slice(1, half.channels), _with_imaging_modes(shared, half), []
-    grid, turns = shared.kernel.to_grid(half.volumes), _TURNS_OF_TILTS if views.tilts else _TURNS[:decoys]
+    grid, turns = shared.kernel.to_grid(half.volumes), _TURNS_OF_TILTS if views.tilts else _TURNS[: 2 + 2 * is_final]
     observations = observe(shared, views, half, grid)
+    coarse = observe(shared, views, half, shared.kernel.to_grid(half.volumes, 1)) if is_final else observations
     factor = with_shown_latents(observations, prior_factor_for(half, observations))
     batches = views.batches(half.poses, views.weighting(shared.noise, shared.band))
-    for chunk, (part, batch) in zip(observations, batches, strict=True):
+    for chunk, rough, (part, batch) in zip(observations, coarse, batches, strict=True):
         posterior = Posterior.of(chunk, factor)
         draw = posterior.drawn(views.normal(part, len(factor)))
         residuals = _turned_residuals(shared, grid, batch, draw, tangent(shared, half.part(part)), turns)
+        residuals += TUNING.interpolation_share**0.5 * (rough.signal - chunk.signal)[:, None]
         departure = draw.unit_mean @ factor.T
         signals = torch.cat([chunk.signal[:, None], residuals + departure[:, None] @ chunk.precision], 1)
         coupling = chunk.precision[:, latents] @ factor
@@ -78,8 +91,8 @@ def slopes(shared: Shared, views: Views, half: HalfModel, places: range, decoys:
         information = chunk.precision[:, latents, latents] - absorbed @ coupling.mT
         parts.append((slope, information, departure[:, latents], chunk.weight))
     slope, information, drawn, weight = map(torch.cat, zip(*parts, strict=True))
-    place, direction = views.place - places.start, direction[views.position]
-    return Slopes(slope, information, drawn, weight, views.tensor(place), views.tensor(direction))
+    place, position = map(views.tensor, (views.place - places.start, np.cumsum(taken)[views.position] - 1))
+    return Slopes(slope, information, drawn, weight, place, position, int(taken.sum()))
 
 
 def _with_imaging_modes(shared: Shared, half: HalfModel) -> HalfModel:
