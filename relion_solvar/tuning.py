@@ -51,7 +51,6 @@ class Tuning:
     false_alarm_rate: float = 0.005  # the chance that a job reports any component along which nothing varies
     tails: float = 8.0  # degrees of freedom of Student's t, so that a few stray images decide nothing
     like_views: int = 8  # that show the mean's error in a direction. The test loses one of each so many
-    interpolation_share: float = 0.15  # of its error's variance without oversampling. Theory gives 1/17; images add
     least_agreement: float = 0.2  # correlation of the halves, below which a component's map is noise
     least_matching_share: float = 0.3  # of the kept particles. With fewer, the model is one of junk
     most_filter_share: float = 0.2  # of the components. Changes of a molecule have up to a tenth, wrong CTFs more

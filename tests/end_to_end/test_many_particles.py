@@ -63,7 +63,9 @@ def test_poses_gain_from_shells_that_the_components_leave_out(tmp_path, monkeypa
     count_as_large(monkeypatch, 500, **EARLY_STOP)
     project, errors = simulate(tmp_path, particles=1200, box=44, snr=0.3), {}
     for gains in ((False, False), (False, True), (True, True)):
-        monkeypatch.setattr(schedule, "has_more_to_gain", lambda *_, gains=gains: gains)
+        monkeypatch.setattr(
+            schedule, "has_more_to_gain", lambda _, model, __, gains=gains: gains if model.band >= 10 else (True, True)
+        )
         steps.clear()
         errors[gains] = pose_errors(project, fit(project, f"job{len(errors)}", rank=2, **PERTURBED)[0])
         assert (steps[-1][0] == "polish") == (gains == (False, True))

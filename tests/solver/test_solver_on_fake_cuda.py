@@ -30,7 +30,7 @@ STEPS = {
     "noise": ({}, sweeps.measure_noise),
     "paired": ({}, halves.paired),
     "regularised": ({}, halves.regularised),
-    "decoys": ({}, lambda *given: decoys.slopes(*first_half(*given), range(1), True).without(slice(0, 2))),
+    "decoys": ({}, lambda *given: decoys.slopes(*first_half(*given), range(1), 2).without(slice(0, 2))),
     "adam ml": ({}, lambda problem, model: adam.epoch(problem, model, (), 5)),
     "adam ls": (LS, lambda problem, model: adam.epoch(problem, model, (), 2)),
     "adam finished": ({}, adam.finished),

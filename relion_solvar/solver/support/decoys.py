@@ -29,6 +29,7 @@ from relion_solvar.tuning import TUNING
 # Quarter turns and diagonal mirrors take a tip to a flank. Only a half turn keeps a particle's tilts one 3D scene.
 _TURNS = [((0, -1), (1, 0)), ((0, 1), (-1, 0)), ((0, 1), (1, 0)), ((0, -1), (-1, 0))]
 _TURNS_OF_TILTS = [((-1, 0), (0, -1))]
+_LEAST_BLOCKS = 64  # of like directions, so that each spans at most about 25 degrees
 
 
 @dataclass(frozen=True)
@@ -57,32 +58,26 @@ class Slopes:
 
     def _before(self, values: Tensor) -> Tensor:
         """(n, a, b) weighted sums of the `values` of the earlier views in each one's block of like directions."""
-        size = TUNING.like_views
+        size = min(max(self.count // _LEAST_BLOCKS, 2), TUNING.like_views)
         rows = gather_rows(values * self.weight[:, None, None], self.position, -(-self.count // size) * size)
         earlier = torch.ones((size, size), device=values.device).tril(-1) @ rows.flatten(1).unflatten(0, (-1, size))
         return earlier.reshape(rows.shape).index_select(0, self.position)
 
 
-def slopes(shared: Shared, views: Views, half: HalfModel, places: range, is_final: bool) -> Slopes:
-    """Of the particles at these `places`. Each image's contrast, pose, blur and background are nuisances.
-
-    For the final test there are more decoys, and they also get the error of interpolating the volumes, which does
-    follow the orientation. It is measured by how the slopes change on a grid half as fine.
-    """
+def slopes(shared: Shared, views: Views, half: HalfModel, places: range, decoys: int) -> Slopes:
+    """Of the particles at these `places`. Each image's contrast, pose, blur and background are nuisances."""
     chosen = np.flatnonzero((views.place >= places.start) & (views.place < places.stop))
     taken = (views.order >= places.start) & (views.order < places.stop)
     views, half = views.select(chosen), half.select(views.tensor(chosen))
     latents, half, parts = slice(1, half.channels), _with_imaging_modes(shared, half), []
-    grid, turns = shared.kernel.to_grid(half.volumes), _TURNS_OF_TILTS if views.tilts else _TURNS[: 2 + 2 * is_final]
+    grid, turns = shared.kernel.to_grid(half.volumes), _TURNS_OF_TILTS if views.tilts else _TURNS[:decoys]
     observations = observe(shared, views, half, grid)
-    coarse = observe(shared, views, half, shared.kernel.to_grid(half.volumes, 1)) if is_final else observations
     factor = with_shown_latents(observations, prior_factor_for(half, observations))
     batches = views.batches(half.poses, views.weighting(shared.noise, shared.band))
-    for chunk, rough, (part, batch) in zip(observations, coarse, batches, strict=True):
+    for chunk, (part, batch) in zip(observations, batches, strict=True):
         posterior = Posterior.of(chunk, factor)
         draw = posterior.drawn(views.normal(part, len(factor)))
         residuals = _turned_residuals(shared, grid, batch, draw, tangent(shared, half.part(part)), turns)
-        residuals += TUNING.interpolation_share**0.5 * (rough.signal - chunk.signal)[:, None]
         departure = draw.unit_mean @ factor.T
         signals = torch.cat([chunk.signal[:, None], residuals + departure[:, None] @ chunk.precision], 1)
         coupling = chunk.precision[:, latents] @ factor

@@ -36,7 +36,7 @@ def screened(problem: Problem, model: Model, particles: int) -> tuple[Model, np.
     With it come (r,) each axis's evidence, and the variance along it over the noise's.
     """
     found = [
-        slopes(Shared.of(problem, model, index), views, model.crossed(index), range(particles), is_final=False)
+        slopes(Shared.of(problem, model, index), views, model.crossed(index), range(particles), decoys=2)
         for index, views in enumerate(problem.halves)
     ]
     turn, scores = torch.eye(1 + model.rank, device=model.noise.device), []
@@ -57,7 +57,7 @@ def tested(problem: Problem, model: Model, seen: tuple[int, int]) -> Support:
     for index, (views, half) in enumerate(zip(problem.halves, model.halves, strict=True)):
         places = range(seen[index], views.particle_count)
         half = replace(half, volumes=volumes)
-        found.append(slopes(Shared.of(problem, model, index), views, half, places, is_final=True))
+        found.append(slopes(Shared.of(problem, model, index), views, half, places, decoys=4))
     count = max(views.particle_count - first for views, first in zip(problem.halves, seen, strict=True))
     evidence = torch.cat([_evidence([each.without(slice(j, j + 1)) for each in found], count)[0] for j in range(rank)])
     evidence, agree = to_array(from_writer(torch.stack([evidence, agreement(problem, model)[:rank]])))
