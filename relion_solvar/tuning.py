@@ -25,6 +25,8 @@ class Tuning:
 
     # The solver. A frequency in cycles counts the waves across the molecule, whatever the box
     contrast_sd: float = 0.1  # relative. The first guess, and the least by which states and envelopes make it vary
+    first_shift_sd: float = 0.005  # box widths. This and the next are guesses that the first passes replace
+    first_turn_sd: float = 0.03  # radians
     search_cycles: float = 5.0  # up to which components and poses are first sought: domains show, and passes are cheap
     detail_cycles: float = 8.0  # from which there is detail to tell junk by, and the marching may end
     blur_cycles: tuple[float, ...] = (2.0, 5.0, 12.0)  # widths of filters whose sums come close to any envelope
@@ -80,7 +82,7 @@ class Tuning:
     shift_range: float = 0.35  # molecule diameters. A pick that is further off is of something else
     pose_candidates: int = 6  # origins, then poses, that are followed up: as many as a near-symmetry confuses
     compared_share: float = 0.9  # of the mean's detail, by whitened power, at which they are compared
-    placed_turn_sd: float = 0.05  # radians by which a pose from a search is taken to be off: half of our step
+    placed_turn_sd: float = 0.05  # radians by which a pose from the search may be off: half of its step
     placed_shift_sd: float = 0.01  # box widths, likewise
 
     # States and their maps

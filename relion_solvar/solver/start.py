@@ -90,9 +90,9 @@ def first_model(problem: Problem, means: Tensor) -> Model:
         group_scale=means.new_ones(len(problem.base_noise)),
         contrast=one * TUNING.contrast_sd * settings.refine_contrast,
         shift=torch.eye(problem.halves[0].shift_dimensions, device=means.device)
-        * TUNING.placed_shift_sd
+        * TUNING.first_shift_sd
         * settings.refine_poses,
-        turn=torch.eye(3, device=means.device) * TUNING.placed_turn_sd * settings.refine_poses,
+        turn=torch.eye(3, device=means.device) * TUNING.first_turn_sd * settings.refine_poses,
     )
 
     def half(mean: Tensor, views: Views) -> HalfModel:
