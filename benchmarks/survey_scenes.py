@@ -27,6 +27,16 @@ class Piece:
     atoms: np.ndarray  # (n,) bool, of the molecule's
     forms: list[np.ndarray]  # each (m, 3) in angstroms
 
+    def truth(self, width: float) -> dict[str, object]:
+        """Its kind, its centre in boxes of this `width`, and its root mean square travel in angstroms."""
+        first, last = self.forms[0], self.forms[-1]
+        return {
+            "kind": "moves" if len(last) else "comes_and_goes",
+            "forms": len(self.forms),
+            "centre": (first.mean(axis=0) / width).tolist(),
+            "travel": float(np.sqrt(np.square(last - first).sum(axis=1).mean())) if len(last) else 0.0,
+        }
+
 
 @dataclass(frozen=True)
 class Change:
@@ -172,6 +182,7 @@ def make(directory: Path, seed: int, kinds: str, size: float, models: dict[str, 
         "masked": bool(rng.random() < 0.5),
         "class_of_state": list(change.classes),
         "freedom": change.freedom,
+        "pieces": [piece.truth(width) for piece in change.pieces],
         "separations": _separations(directory, settings, width, change.across),
     }
 

@@ -70,7 +70,7 @@ def _write_results(
         quality, mask_nodes = write_sums(request, job.directory, job)
         states = _states(fit, found, quality, options.seed)
     with job.stage("Finding the parts"):
-        parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, options.seed)
+        parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, options, job)
         states = replace(states, parts=parts, couplings=couplings)
     with job.stage("Writing tables and maps"):
         mask = request.halves.mask if checked.mask is None else checked.mask

@@ -91,6 +91,11 @@ class Options(CommonOptions):
         None, "Look for a far better pose for doubtful particles; auto does so if poses are refined", unset="auto"
     )
     highpass: float | None = option(None, "Ignore variability coarser than this many angstroms", low=1, high=10000)
+    ignore_diffuse: bool | None = option(
+        None,
+        "Keep a micelle or the like out of the components and states; auto does so without --rank or --focus_mask",
+        unset="auto",
+    )
     in_tomograms: Path | None = option(
         None, "Tomography: the tomograms.star of particles that have no optimisation set, as after Subset selection"
     )
@@ -136,6 +141,11 @@ class Options(CommonOptions):
         if self.epochs is not None and self.optimiser != "adam":
             raise SolvarError("--epochs applies only to --optimiser adam. Add that, or leave out --epochs.")
         check_processes(self, self.processes)
+
+    @property
+    def ignores_diffuse(self) -> bool:
+        """Whoever gives a rank or a focus has said which components to report."""
+        return self.rank is None and not self.focus_mask if self.ignore_diffuse is None else self.ignore_diffuse
 
     @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> tuple[Self, list[str]]:

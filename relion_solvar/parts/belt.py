@@ -4,7 +4,7 @@ A floppy domain is weak and featureless too. So density is called diffuse only i
 the protein, and is there in every particle. Whatever is less clear stays among the components.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -21,7 +21,8 @@ LEAST_EVEN = 0.5  # density in a sector over that in the median one. Less is a g
 MOST_GAPS = 3  # sectors, in which the protein may reach through the belt or a solvent mask may cut it
 LEAST_ENCLOSED = 0.1  # protein in the belt's plane over the belt's own mass. A domain that circles a linker has less
 HOT = 4.0  # times the belt's usual peak variance, above which something else changes there, such as a helix in it
-LEAST_INSIDE = (0.85, 0.6)  # of the variance that the belt must hold: along its clearest direction, and any other
+LEAST_INSIDE = (0.85, 0.5)  # of the variance that the belt must hold: along its clearest direction, and any other
+MOST_CUT = 0.2  # of a belt's mass outside the solvent mask. With more, its rim is not modelled
 
 _NORMALS, _LAYERS, _POINTS = 200, 7, 4000
 
@@ -45,6 +46,12 @@ def find_belt(volumes: Volumes) -> Belt | None:
         return None
     part = Part("diffuse", region, volumes.mass(region) / volumes.mass())
     return Belt(part, turn[:, np.argsort(share, kind="stable")], int(np.sum(share >= LEAST_INSIDE[1])))
+
+
+def mask_cuts_belt(volumes: Volumes) -> bool:
+    """Whether the mean has a belt whose rim lies outside the molecule's mask, where no component can follow it."""
+    region = _region(replace(volumes, molecule=np.ones_like(volumes.molecule)))
+    return region is not None and volumes.mass(region & ~volumes.molecule) > MOST_CUT * volumes.mass(region)
 
 
 def _region(volumes: Volumes) -> np.ndarray | None:

@@ -20,11 +20,11 @@ def along(particles: Posteriors, axes: np.ndarray) -> Posteriors:
 
 
 def places(particles: Posteriors, count: int, seed: int) -> Mixture:
-    """Up to `count` points that cover the true latents."""
+    """Two to `count` points that cover the true latents."""
     sample = particles.sample(SAMPLE, seed)
     data = sample.likelihood()
     found = improve(many_points(sample, data, count, seed), data, 60)
-    return found.select(found.weights >= min(LEAST_PLACE, found.weights.max()))
+    return found.select(found.weights >= min(LEAST_PLACE, *np.sort(found.weights)[-2:]))
 
 
 def two_levels(particles: Posteriors, seed: int) -> Mixture | None:

@@ -32,10 +32,10 @@ def divide(volumes: Volumes) -> list[np.ndarray]:
         if volumes.imbalance(family) > MOST_MOVING:  # so it is no one motion, but may be the blocks of an assembly
             blocks = [pieces == number for number in np.unique(pieces[family])]
             blocks = [each for each in blocks if volumes.imbalance(each) > LEAST_LEAVING]
-            blocks = [each for each in blocks if volumes.own_share(each) > LEAST_SHARE]
+            blocks = [each for each in blocks if volumes.share_in(each) > LEAST_SHARE]
             regions += blocks
             family = family & ~np.any(blocks, axis=0)
-        regions += [family] if family.any() and volumes.own_share(family) > LEAST_SHARE else []
+        regions += [family] if family.any() and volumes.share_in(family) > LEAST_SHARE else []
     return sorted(regions, key=lambda region: -np.trace(volumes.products(region)))
 
 

@@ -20,6 +20,7 @@ PATH_AXES = (0.04, 8)  # the least share of a part's variance, and the most axes
 BORDER = 2  # voxels over which a change spreads into a part that it touches
 MOST_LEFT = 0.5  # of a part's density where it is missing. Blur from its neighbours leaves some, but more is no absence
 LEAST_RIGID = 0.5  # of a change that one body's motion must explain for its travel to be stated
+MOST_IN_BELT = 1 / 3  # of the change along a part's axis. With more, the part may be the belt where it meets protein
 BALANCED = 0.15  # imbalance below which mass clearly only moves, even if not as one body
 
 
@@ -41,13 +42,15 @@ def find_parts(
     for region in regions:
         shares, axes = volumes.axes(_clear_of_others(region, regions))
         part = Part("unknown", region, volumes.mass(region) / volumes.mass())
-        own = Located.of(part, shares, axes @ basis, volumes.own_share(region), particles.sample(SAMPLE, seed))
-        if volumes.imbalance(region) > LEAST_LEAVING:
+        own = Located.of(part, shares, axes @ basis, volumes.share_in(region), particles.sample(SAMPLE, seed))
+        imbalance = volumes.imbalance(region)
+        if volumes.shows_mass and imbalance > LEAST_LEAVING:
             part = _coming_and_going(own, volumes, axes[0], particles, seed)
         reach = volumes.mean[region] + np.linalg.norm(volumes.components[:, region], axis=0)
-        if part.kind == "unknown" and reach.max() < WEAK[1]:
+        in_belt = volumes.share_in(belt.part.region, axes[0]) if belt else 0.0
+        if part.kind == "unknown" and (reach.max() < WEAK[1] or in_belt > MOST_IN_BELT):
             part = replace(part, is_weak=True)
-        elif volumes.imbalance(region) < MOST_MOVING:
+        elif volumes.shows_mass and imbalance < MOST_MOVING:
             path = axes[shares >= min(PATH_AXES[0], shares[0])][: PATH_AXES[1]]
             found = places(along(particles.sample(SAMPLE, seed), path @ basis), min(classes or PLACES, PLACES), seed)
             part = _moving(part, volumes, found.means @ path, found.weights)

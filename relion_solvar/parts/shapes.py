@@ -20,7 +20,7 @@ class Part:
     occupancy: float | None = None  # share of the particles that have it
     occupancy_error: float | None = None  # one standard error
     travel_angstrom: float | None = None  # root mean square over its mass, between the two ends of its motion
-    is_weak: bool = False  # it is nowhere as dense as protein, so it could be a floppy domain or detergent
+    is_weak: bool = False  # it is less dense than protein, or merges with a belt: a floppy domain, or detergent
 
 
 @dataclass(frozen=True)

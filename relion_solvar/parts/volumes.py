@@ -1,7 +1,9 @@
 """The linear model on the small grid on which parts are sought, and what is measured of a region of it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -19,16 +21,17 @@ class Volumes:
     components: np.ndarray  # (r, b, b, b)
     molecule: np.ndarray  # (b, b, b) bool
     voxel_angstrom: float
+    shows_mass: bool = True  # False if the components were high-passed, so that no change has any
 
     @classmethod
-    def of(cls, mean: np.ndarray, components: np.ndarray, mask: np.ndarray, width_angstrom: float) -> "Volumes":
+    def of(cls, mean: np.ndarray, components: Iterable[np.ndarray], mask: np.ndarray, width_angstrom: float) -> Self:
         """From maps and the `mask` of the whole molecule, each on any box."""
         box = min(len(mean), MOST_BOX)
         small = np.stack([resample_map(torch.tensor(each).float(), box).numpy() for each in (mean, *components)])
         soft = resample_mask(torch.tensor(mask).float(), box).numpy()
         molecule, edge = soft >= 0.5 * soft.max(), (soft > 0.05) & (soft < 0.5)
         small[0] -= np.median(small[0][edge] if edge.any() else small[0])
-        small /= max(np.quantile(small[0][molecule], 0.99), 1e-30)
+        small /= max(np.quantile(small[0][molecule], 0.99), 1e-3 * np.abs(small).max(), 1e-30)
         return cls(small[0], small[1:], molecule, width_angstrom / box)
 
     def at(self, latent: np.ndarray) -> np.ndarray:
@@ -50,9 +53,9 @@ class Volumes:
         signs = np.where(self.components[:, region].sum(axis=1) @ vectors < 0, -1, 1)  # mass rises along each
         return variances[::-1].clip(0) / variances.sum(), (vectors * signs).T[::-1].copy()
 
-    def own_share(self, region: np.ndarray) -> float:
-        """Of the change along the region's main axis: how much lies in the region."""
-        axis = self.axes(region)[1][0]
+    def share_in(self, region: np.ndarray, axis: np.ndarray | None = None) -> float:
+        """How much of the change along an `axis` (r,) lies in the region. By default, along its own main axis."""
+        axis = self.axes(region)[1][0] if axis is None else axis
         return float(axis @ self.products(region) @ axis / (axis @ self._all_products @ axis))
 
     @cached_property

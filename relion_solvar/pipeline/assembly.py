@@ -11,7 +11,9 @@ from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_detail
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
+from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline.consensus import StartingPoint
+from relion_solvar.pipeline.diffuse import SetAside, set_belt_aside
 from relion_solvar.pipeline.loading import LoadedImages
 from relion_solvar.results.records import Examples, Fit, HalfRecord
 from relion_solvar.solver import join
@@ -31,24 +33,27 @@ _EXAMPLES = 12
 
 
 def assemble(
-    start: StartingPoint, state: SolverState, particles: ParticleSet, images: LoadedImages, symmetry: str
+    start: StartingPoint, state: SolverState, particles: ParticleSet, images: LoadedImages, options: Options
 ) -> tuple[Fit, tuple[HalfRecord, HalfRecord]]:
     problem, optics = start.problem, particles.reference
     flaw = misfit(problem, state.model, is_varied=bool(state.support and state.support.supported.any()))
     if flaw and problem.settings.rank is None:
         state = replace(state, model=state.model.keep(np.zeros(state.model.rank, bool)))
-    rank, volumes = state.model.ranks[0], join.joint_volumes(problem, state.model)
+    volumes = join.joint_volumes(problem, state.model)
     joint = join.Joint.of(problem, state.model, volumes)
     model = state.model.with_halves(join.on_joint_axes(problem, state.model, joint.latents))
-    components, latents = joint.components, joint.latents
-    evidence, supported = _as_tested(state.support, components)
-    rows = _rows(problem, model, latents, len(particles))
-    del joint, latents
+    aside = SetAside(joint, model)
+    if options.ignores_diffuse and not flaw:
+        aside = set_belt_aside(problem, joint, model, start.sign * volumes[0], optics.width_angstrom)
+    model, components, belt, rank = aside.model, aside.joint.components, aside.belt, model.ranks[0] - aside.count
+    evidence, supported = (each[:rank] for each in _as_tested(state.support, components))
+    rows = _rows(problem, model, aside.latents, len(particles))
+    del joint, aside
 
     unit, used = start.sign * density_unit(particles, images.deviations), images.used
     variance_unit = unit**2 * optics.box**3
-    components = resample_map(components, problem.box) * unit
-    curves = _component_fsc(problem, model)
+    components = resample_map(components[:rank], problem.box) * unit
+    curves = _component_fsc(problem, model)[:rank]
     disagreement = (model.halves[0].volumes - model.halves[1].volumes)[1 : 1 + rank].square().mean((1, 2, 3)) / 4
 
     rejected = used & (rows["junk_odds"] > 0) & problem.settings.reject_junk
@@ -64,7 +69,7 @@ def assemble(
     fit = Fit(
         box=optics.box,
         pixel_size_angstrom=optics.pixel_size_angstrom,
-        symmetry=symmetry.strip().upper(),
+        symmetry=options.sym.strip().upper(),
         sign=start.sign,
         mean=to_array(resample_map(volumes[0], problem.box) * unit),
         components=to_array(components),
@@ -94,6 +99,8 @@ def assemble(
         detection_limit=limit,
         relocated=rows["relocated"] > 0,
         misfit=int(flaw),
+        diffuse=belt,
+        diffuse_rank=model.ranks[0] - rank,
     )
     first, second = each_half(_half_record, problem, model)
     return fit, (first, second)

@@ -28,7 +28,7 @@ _FITTED_OPTIONS = (
     "rank", "refine_poses", "refine_contrast", "invert_contrast", "objective", "optimiser", "epochs", "projector",
     "shortcuts", "seed",
 )  # fmt: skip
-_LATER_OPTIONS = ("reject_junk", "search_poses", "highpass", "max_dose", "max_tilts")
+_LATER_OPTIONS = ("reject_junk", "search_poses", "highpass", "max_dose", "max_tilts", "ignore_diffuse")
 _FITTED_FILES = ("in_parts", "in_mask", "in_3dref", "focus_mask")
 _WORK_PER_SAVE = 30  # a checkpoint is written once the work since the last has taken this many times as long
 

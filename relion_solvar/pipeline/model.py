@@ -102,7 +102,7 @@ def _fit(
         compare = partial(with_better_poses, start, state, particles, images)
         start, state, pose_test = fitting.with_retries(compare, images, job, "the test of the poses")
     with job.stage("Joining the halves"):
-        work = partial(assemble, start, state, particles, images, options.sym)
+        work = partial(assemble, start, state, particles, images, options)
         fit, half_records = fitting.with_retries(work, images, job, "joining the halves")
         fit = replace(fit, pose_test=pose_test)
         for values in (value for record in (fit, *half_records) for value in vars(record).values()):
@@ -110,7 +110,7 @@ def _fit(
                 fitting.require_finite(torch.from_numpy(values), "joining the halves")
         check_pose_changes(fit, checked.refinement, checked.table.particles, job)
         check_rejected_micrographs(fit, checked.table.particles, job)
-        if options.rank is None and fit.rank >= checked.plan.most_rank - 1:
+        if options.rank is None and fit.rank + fit.diffuse_rank >= checked.plan.most_rank - 1:
             job.caution(
                 f"{_BOUNDED} {checked.plan.most_rank} components that could be tried are real, so there may be "
                 "more. A smaller --box, or more --max_memory, makes room for them."

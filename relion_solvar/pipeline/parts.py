@@ -1,25 +1,35 @@
 """The parts of a fitted model."""
 
+from dataclasses import replace
+from itertools import compress
+
 import numpy as np
 
 from relion_solvar.latents.likelihood import Posteriors
 from relion_solvar.latents.shapes import Finding
-from relion_solvar.parts.belt import find_belt
+from relion_solvar.options.main_job import Options
+from relion_solvar.parts.belt import Belt, find_belt, mask_cuts_belt
 from relion_solvar.parts.finding import find_parts
 from relion_solvar.parts.shapes import Coupling, Part
 from relion_solvar.parts.volumes import Volumes
 from relion_solvar.results.records import Fit
+from relion_solvar.runner.context import Job
 
 
 def parts_of(
-    fit: Fit, mask: np.ndarray, chosen: np.ndarray, finding: Finding, seed: int
+    fit: Fit, mask: np.ndarray, chosen: np.ndarray, finding: Finding, options: Options, job: Job
 ) -> tuple[tuple[Part, ...], tuple[Coupling, ...]]:
     """Of the supported components, in the `chosen` (n,) rows. `mask` is that of the whole molecule."""
-    set_aside = (fit.diffuse,) if fit.diffuse else ()
     if not fit.supported.any():
-        return set_aside, ()
-    volumes = Volumes.of(fit.mean, fit.components[fit.supported], mask, fit.box * fit.pixel_size_angstrom)
+        return ((fit.diffuse,) if fit.diffuse else ()), ()
+    volumes = Volumes.of(fit.mean, compress(fit.components, fit.supported), mask, fit.box * fit.pixel_size_angstrom)
+    volumes = replace(volumes, shows_mass=not options.highpass)
+    if options.in_mask and mask_cuts_belt(volumes):
+        job.caution(
+            "The mask cuts through a belt of weak density, such as a micelle. Changes of the belt outside the mask can "
+            "then pass for changes of the protein. Leave out --in_mask, so that the belt is modelled and kept apart."
+        )
     particles = Posteriors(fit.latents, fit.latent_covariance, np.flatnonzero(chosen), np.flatnonzero(fit.supported))
     classes = finding.shown.classes if finding.verdict == "classes" else None
-    parts, couplings = find_parts(volumes, None if set_aside else find_belt(volumes), particles, classes, seed)
-    return parts + set_aside, couplings
+    belt = Belt(fit.diffuse, np.eye(len(particles.axes)), count=0) if fit.diffuse else find_belt(volumes)
+    return find_parts(volumes, belt, particles, classes, options.seed)

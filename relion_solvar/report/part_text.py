@@ -17,7 +17,8 @@ def part_sentences(fit: Fit, states: States) -> list[str]:
     parts = [each for each in states.parts if each.kind != "diffuse"]
     sentences = [f"Part {number}{description(each)}." for number, each in enumerate(parts[:MOST_DESCRIBED], 1)]
     if parts:
-        sentences.insert(0, f"{_NUMBERS[len(parts) - 1]} {'parts vary' if len(parts) > 1 else 'part varies'}.")
+        beside = ", beside a diffuse one" * (len(parts) < len(states.parts))
+        sentences.insert(0, f"{_NUMBERS[len(parts) - 1]} {'parts vary' if len(parts) > 1 else 'part varies'}{beside}.")
     if len(parts) > MOST_DESCRIBED:
         sentences.append("The PDF and run_model.star describe the others.")
     sentences += _couplings(states.couplings, parts)
@@ -27,7 +28,7 @@ def part_sentences(fit: Fit, states: States) -> list[str]:
         sentences.append(
             f"Its changes were modelled with {count}, and left out of the reported components and the states."
             if fit.diffuse
-            else "Its changes are among the components and the states."
+            else "Its changes are among the components and the states, and --ignore_diffuse yes would leave them out."
         )
     return sentences
 
@@ -44,7 +45,7 @@ def description(part: Part) -> str:
     if part.kind == "moves":
         return " moves, but not as one body, so its travel was not measured"
     if part.is_weak:
-        return " is weak density. It cannot be told whether that is a floppy domain or detergent, so it was kept"
+        return " is indistinct. It cannot be told whether it is a floppy domain or detergent, so it was kept"
     return " varies in a way that is unknown: it neither clearly moves nor clearly comes and goes"
 
 

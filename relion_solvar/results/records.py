@@ -101,7 +101,7 @@ class HalfRecord:
     """One half's own model, of its m views: each usable particle, once for each symmetry copy.
 
     They stand in the `viewing_order` of the input's poses, which `row` and `copy` spell out from format 3 on.
-    q is r, plus the components outside a focus mask. The first r axes are those of the Fit.
+    q is r, plus those of a diffuse part and those outside a focus mask. The first r axes are those of the Fit.
     """
 
     components: np.ndarray  # (q, c, c, c) in the solver's units, on a box c <= b

@@ -1,10 +1,12 @@
 """A micelle is diffuse, and weak protein is not."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from synthetic_parts import BODY, ball, belt, model_of, parts_in
 
-from relion_solvar.parts.belt import find_belt
+from relion_solvar.parts.belt import find_belt, mask_cuts_belt
 
 BEARINGS = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 
@@ -19,6 +21,12 @@ def in_belts(changes, rank):
 def test_a_belt_alone_takes_every_direction():
     volumes, particles = in_belts([0], 4)
     assert find_belt(volumes).count == 4 and [each.kind for each in parts_in(volumes, particles)[0]] == ["diffuse"]
+
+
+def test_a_mask_round_the_protein_alone_cuts_the_belt():
+    volumes, tight = in_belts([0], 2)[0], ball(0, 0, 0, 45) > 0.5
+    assert mask_cuts_belt(replace(volumes, molecule=tight)) and not mask_cuts_belt(volumes)
+    assert not mask_cuts_belt(replace(volumes, mean=BODY, molecule=tight))
 
 
 @pytest.mark.parametrize("place", [(0, 0, 44), (44, 0, 0)], ids=["above the belt", "inside it"])

@@ -1,9 +1,11 @@
 """Parts, their kinds and their couplings, on scenes whose truth is known."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from synthetic_parts import BODY, ball, model_of, parts_in
 
 TOP, BOTTOM = ball(0, 0, 52, 18), ball(0, 0, -50, 15)
@@ -51,6 +53,13 @@ def test_an_arm_that_moves_only_where_a_partner_is_bound():
 def test_a_jump_is_measured_between_its_two_classes():
     (part,), _ = parts_in(*model_of([BODY + arm(0), BODY + arm(12)], [2, 1], 1)[:2], classes=2)
     assert part.kind == "moves" and part.travel_angstrom == pytest.approx(12, rel=0.15)
+
+
+def test_without_its_low_frequencies_a_piece_that_leaves_is_not_said_to_move():
+    volumes, particles, _ = model_of([BODY, BODY + TOP], [1, 1], 1)
+    sharp = volumes.components - gaussian_filter(volumes.components, (0, 1, 1, 1))
+    parts, _ = parts_in(replace(volumes, components=sharp, shows_mass=False), particles)
+    assert {each.kind for each in parts} == {"unknown"}
 
 
 @pytest.mark.parametrize(("density", "is_weak"), [(1.0, False), (0.3, True)])
