@@ -87,14 +87,16 @@ def learnt(old: Deformations, position: Tensor, slope: Tensor, curvature: Tensor
     views = sum_over_processes(slope.new_full((1,), len(slope))).clamp(min=1)
     for _ in range(LEARNING_STEPS):
         means, moments = _posterior(modes, slope, curvature)
-        information = sum_over_processes(moments.flatten(1).T @ curvature.flatten(1))
+        sums = moments.flatten(1).T @ curvature.flatten(1), torch.einsum("nj,nka->kja", means, slope), moments.sum(0)
+        totals = sum_over_processes(torch.cat([each.flatten() for each in sums]))
+        information, pull, scatter = totals.split([each.numel() for each in sums])
         information = information.reshape(count, count, patches, 6, 6).permute(2, 0, 3, 1, 4).reshape_as(restraint)
-        pull = sum_over_processes(torch.einsum("nj,nka->kja", means, slope)).reshape(patches, -1, 1)
-        flat = modes.transpose(0, 1).reshape(patches, -1, 1)
+        pull, flat = pull.reshape(patches, -1, 1), modes.transpose(0, 1).reshape(patches, -1, 1)
         flat = flat + torch.linalg.solve_ex(information + restraint, pull - information @ flat)[0]
         # Giving the coefficients' spread to the modes spares the slow steps that would do the same.
-        spread = matrix_power(sum_over_processes(moments.sum(0)) / views, 0.5)
-        modes = from_writer(torch.tensordot(spread, flat.reshape(patches, count, 6).transpose(0, 1), 1))
+        spread = matrix_power(scatter.reshape(count, count) / views, 0.5)
+        modes = torch.tensordot(spread, flat.reshape(patches, count, 6).transpose(0, 1), 1)
+    modes = from_writer(modes)
     means = _posterior(modes, slope, curvature)[0]
     # The mean deformation stays as it was, which keeps the two halves in one frame.
     change = means - before

@@ -51,8 +51,8 @@ def verdict(summary: FlexSummary) -> list[str]:
     before, after, travel = (each[inside] for each in (summary.local_before, summary.local_after, summary.travel))
     furthest = travel >= np.quantile(travel, 0.9)
     sentences = [
-        f"Undoing the motions makes the half-maps agree better in {summary.undone_share:.0%} of the density. There, "
-        f"the median local resolution goes from {np.median(before):.1f} to {np.median(after):.1f} A.",
+        f"Undoing the motions makes the half-maps agree better, and was kept in {summary.undone_share:.0%} of the "
+        f"density. There, the median local resolution goes from {np.median(before):.1f} to {np.median(after):.1f} A.",
         f"The tenth of it that moves most lies {np.median(travel[furthest]):.1f} A from its mean place (root mean "
         f"square), and goes from {np.median(before[furthest]):.1f} to {np.median(after[furthest]):.1f} A.",
         f"In the whole molecule's mask, the half-maps agree to {summary.after.angstrom:.1f} A, and those of the "

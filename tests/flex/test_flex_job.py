@@ -19,7 +19,7 @@ from relion_solvar.simulate import SimulationSettings, simulate
 from relion_solvar.simulate.density import density, soft_mask
 from relion_solvar.simulate.scenes import make_scene
 
-BOX, CUTOFF = 32, 0.5
+BOX, CUTOFF = 40, 0.5
 SCENE, INPUT = make_scene(SimulationSettings(scene="hinge")), {"command": "flex", "in_parts": "job/run_data.star"}
 ARM = SCENE.parts[0].forms
 STARTS = []
@@ -102,5 +102,7 @@ def test_wrong_deformations_leave_the_consensus(project, job, monkeypatch, capsy
     monkeypatch.setattr(start, "start", lambda *arguments: STARTS[0])
     wrong = run(project, "wrong", **INPUT)
     assert "so the maps are the consensus" in capsys.readouterr().out
-    assert difference(*(mrcfile.read(each / names.CONSENSUS) for each in (wrong, project / "job"))) < 0.05
+    mask = mrcfile.read(project / "mask.mrc")  # beyond it, the two jobs filter under masks of their own
+    assert difference(*(mrcfile.read(each / names.CONSENSUS) * mask for each in (wrong, project / "job"))) < 0.05
+    assert mrcfile.read(wrong / flex_files.KEPT).min() == 1
     assert not list(wrong.glob(names.FRAMES))
