@@ -177,7 +177,7 @@ def test_continue_with_samples_and_a_disk_cache_gives_the_same(project, job, mon
 
 def test_tomographic_particles(tmp_path):
     project = simulate(tmp_path, particles=240, box=20, tilts=5, snr=2)
-    run(project, in_parts="particles.star", in_mask="mask.mrc", rank=1, states=2, refine_poses=False)
+    run(project, in_parts="particles.star", in_mask="mask.mrc", states=2, refine_poses=False)
     with pytest.raises(SolvarError, match="these are tomographic"):
         run(project, "domain", **INPUT, subtract=True)
     job = run(project, "domain", **INPUT, part=1)

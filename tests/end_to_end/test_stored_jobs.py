@@ -55,10 +55,11 @@ def test_serves_the_follow_up_jobs(project):
         assert correlation(high - low, component) > least
 
 
-def test_serves_the_domain_job(project):
+def test_serves_the_domain_job(project, capsys):
     """At box 12 a turn can hardly be told from a slide, so the two are judged together."""
     motion = starfile.read(run(project, "arm", "domain", in_parts=DATA) / "motion.star")[["solvarTurn", "solvarSlide"]]
     assert explained(open_job(project / DATA).fit.latents[:, 0], motion.to_numpy()) > 0.85
+    assert "held to one component" in "".join(capsys.readouterr())
 
 
 def test_reconstruct_takes_a_copied_stack_and_refuses_one_with_other_images(project):

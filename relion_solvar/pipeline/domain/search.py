@@ -116,7 +116,7 @@ def _search(
         domain = find_domain(model, latents, torch.from_numpy(home).float(), region, options.seed)
         job.progress((number + 1) / len(regions))
         if domain.explained >= LEAST_EXPLAINED and domain.imbalance <= MOST_IMBALANCE:
-            _tell(domain, len(regions), job)
+            _tell(domain, len(regions), finished.fit, job)
             return Found(domain, state)
         refused.append(domain)
     if refused[0].imbalance > MOST_IMBALANCE:
@@ -149,12 +149,17 @@ def home_state(options: MotionOptions, finished: FinishedJob, rows: np.ndarray) 
     return state, means[state]
 
 
-def _tell(domain: Domain, regions: int, job: Job) -> None:
+def _tell(domain: Domain, regions: int, fit: Fit, job: Job) -> None:
     job.say(
         f"   A part with {domain.mass_share:.0%} of the density explains {domain.explained:.0%} of the change there"
     )
     if regions > 1:
         job.say("   Something changes elsewhere too. To look at that, give --part or --in_mask")
+    if fit.rank == 1 and not fit.dropped:
+        job.warn(
+            "The main job was held to one component, which cannot follow a large turn. The domain and its range may "
+            "come out too small. Run the main job with --rank auto."
+        )
     if domain.explained < WELL_EXPLAINED:
         job.warn(
             f"A rigid motion accounts for only {domain.explained:.0%} of the variance where the domain goes. "
