@@ -113,7 +113,7 @@ def _as_tested(support: Support | None, components: Tensor) -> tuple[np.ndarray,
     if support is None or not len(components):
         return np.zeros(0), np.zeros(0, bool)
     passed = support.supported | (len(support.supported) == len(components))  # --rank keeps those that failed too
-    tested = support.components[passed].reshape(len(components), -1)
+    tested = support.components[passed].reshape(passed.sum(), -1)
     overlap = np.abs(to_array(torch.nn.functional.normalize(components.flatten(1))) @ tested.T)
     nearest = linear_sum_assignment(-overlap / np.linalg.norm(tested, axis=1).clip(1e-30))[1]
     return support.evidence[passed][nearest], support.supported[passed][nearest]

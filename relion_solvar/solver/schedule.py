@@ -132,11 +132,18 @@ def test_components(problem: Problem, state: SolverState) -> SolverState:
 def finish(problem: Problem, state: SolverState) -> SolverState:
     """Poses gain from the last shells only in the pass after the volumes have reached them."""
     settings, band = problem.settings, state.model.band
-    if settings.refine_poses and settings.search_poses:
+    if has_searched := settings.refine_poses and settings.search_poses:
         state = _changed(problem, state, band, partial(updated, relocated))
     if settings.refine_poses:
         state = one_pass(problem, state, band)
     state = one_pass(problem, state, band, with_junk=True)
+    if has_searched and settings.rank is None and state.model.ranks[0] > 1:
+        # A weak component may have owed its evidence to poses that have now been corrected.
+        model, evidence, _ = screened(problem, state.model, TUNING.search_particles)
+        kept = evidence > TUNING.screened_evidence
+        kept[0] = kept[model.ranks[0] :] = True
+        if not kept.all():
+            state = one_pass(problem, _pruned(problem, replace(state, model=model), kept, evidence), band)
     return replace(state, stage="polish" if 0 < state.polishing_band < problem.full_band else DONE)
 
 
