@@ -137,7 +137,8 @@ def finish(problem: Problem, state: SolverState) -> SolverState:
     if settings.refine_poses:
         state = one_pass(problem, state, band)
     state = one_pass(problem, state, band, with_junk=True)
-    if has_searched and settings.rank is None and state.model.ranks[0] > 1:
+    weakest = state.support.evidence[state.support.supported].min(initial=np.inf) if state.support else np.inf
+    if has_searched and settings.rank is None and state.model.ranks[0] > 1 and weakest < TUNING.sure_evidence:
         # A weak component may have owed its evidence to poses that have now been corrected.
         model, evidence, _ = screened(problem, state.model, TUNING.search_particles)
         kept = evidence > TUNING.screened_evidence
