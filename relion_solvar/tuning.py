@@ -50,6 +50,7 @@ class Tuning:
     established: float = 3000.0  # SNR summed over voxels, at which a candidate needs no such help
     screened_evidence: float = 3.5  # standard errors on the other half, which the best of idle candidates seldom has
     clear_excess: float = 0.5  # of the noise's variance along a candidate: with so much, more may be found beside it
+    clear_agreement: float = 0.45  # correlation of a candidate's halves, likewise
     false_alarm_rate: float = 0.005  # the chance that a job reports any component along which nothing varies
     tails: float = 8.0  # degrees of freedom of Student's t, so that a few stray images decide nothing
     like_views: int = 8  # that show the mean's error in a direction. The test loses one of each so many

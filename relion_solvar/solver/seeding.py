@@ -9,9 +9,9 @@ from torch import Tensor
 
 from relion_solvar.fourier.volumes import from_spectrum, inner_products, radius, spectrum
 from relion_solvar.kernels.gridding import padded
-from relion_solvar.solver.collective import sum_over_processes
+from relion_solvar.solver.collective import from_writer, sum_over_processes, to_array
 from relion_solvar.solver.fisher import preconditioned
-from relion_solvar.solver.halves import regularised
+from relion_solvar.solver.halves import agreement, regularised
 from relion_solvar.solver.model import HalfModel, Model, blocks
 from relion_solvar.solver.posterior import matrix_power
 from relion_solvar.solver.problem import Problem, Shared, updated
@@ -35,14 +35,20 @@ def renewed(problem: Problem, model: Model) -> Model:
     """With more candidates in each region where nearly all are in use, and with the idlest begun anew."""
     settings, ranks = problem.settings, list(model.ranks)
     model, evidence, excess = screened(problem, model, TUNING.learning_particles)
-    in_use = np.append(False, (evidence > TUNING.screened_evidence) & (excess > TUNING.clear_excess))
-    used = [int(in_use[block].sum()) for block in blocks(model.ranks)]
+    # In a disordered region any volume has some evidence, so a candidate must also be strong, or alike in both halves.
+    alike = to_array(from_writer(agreement(problem, model)))
+    is_clear = (excess > TUNING.clear_excess) | (alike > TUNING.clear_agreement)
+    is_real = evidence > TUNING.screened_evidence
+    strong, used = (
+        [int(np.append(False, is_real & chosen)[block].sum()) for block in blocks(model.ranks)]
+        for chosen in (excess > TUNING.clear_excess, is_clear)
+    )
     room = sum(candidate_ranks(None, len(ranks) > 1)[1:]) + settings.most_rank
     for region in range(settings.rank is not None, len(ranks)):
         more = next((rank - ranks[region] for rank in AUTO_RANKS if rank > ranks[region]), 0)
         if ranks[region] - used[region] < _SPARE_CANDIDATES and sum(ranks) + more <= room:
             ranks[region] += more
-    return _with_informed_seeds(problem, with_more_components(problem, model, tuple(ranks)), used)
+    return _with_informed_seeds(problem, with_more_components(problem, model, tuple(ranks)), strong)
 
 
 def with_more_components(problem: Problem, model: Model, ranks: tuple[int, ...]) -> Model:
