@@ -10,11 +10,8 @@ from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.options.domain import DomainOptions
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.domain import images, rounds, search, subtraction, writing
-from relion_solvar.pipeline.reopening import fitted_input
-from relion_solvar.results import domain_files, names, stored
-from relion_solvar.results.finished import open_job
+from relion_solvar.results import domain_files
 from relion_solvar.results.nodes import Node
-from relion_solvar.results.records import Halves
 from relion_solvar.runner.context import Job
 
 _WRITTEN_MAPS = 6
@@ -24,10 +21,8 @@ _VIEW_BYTES = 1500
 def run(options: DomainOptions, job: Job) -> list[Node]:
     with job.stage("Opening the model"):
         device = select_device(job)
-        finished = open_job(options.in_parts, output=job.directory)
-        fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
-        search.check_model(options, finished)
-        given = fitted_input(finished.directory / names.DATA, fit, halves)
+        finished, halves, given = search.open_model(options, job)
+        fit = finished.fit
         search.check_subtraction(options, given.particles)
         choice = search.read_choice(options, finished, given.particles.reference, job)
         rows = search.sound_rows(options, finished, given.particles.half)

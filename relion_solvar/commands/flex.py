@@ -12,11 +12,8 @@ from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.domain import images, search
 from relion_solvar.pipeline.domain.rounds import fingerprint_of
 from relion_solvar.pipeline.flex import rounds, start, writing
-from relion_solvar.pipeline.reopening import fitted_input
-from relion_solvar.results import flex_files, names, stored
-from relion_solvar.results.finished import open_job
+from relion_solvar.results import flex_files
 from relion_solvar.results.nodes import Node
-from relion_solvar.results.records import Halves
 from relion_solvar.runner.context import Job
 
 _VIEW_BYTES = 5000  # each patch's placement and evidence, for one half at a time
@@ -25,10 +22,8 @@ _VIEW_BYTES = 5000  # each patch's placement and evidence, for one half at a tim
 def run(options: FlexOptions, job: Job) -> list[Node]:
     with job.stage("Opening the model"):
         device = select_device(job)
-        finished = open_job(options.in_parts, output=job.directory)
-        fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
-        search.check_model(options, finished)
-        particles = fitted_input(finished.directory / names.DATA, fit, halves).particles
+        finished, halves, given = search.open_model(options, job)
+        fit, particles = finished.fit, given.particles
         rows, written = search.sound_rows(options, finished, particles.half), 4 * writing.WRITTEN_MAPS * fit.box**3
         demands = images.Demands(
             refinement.ROUND_BANDS, refinement.held_bytes, _VIEW_BYTES, written, flex_files.RESULTS

@@ -13,9 +13,12 @@ from relion_solvar.domain.finding import Domain, LinearModel, changing_regions, 
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.io.particles.description import OpticsGroup, ParticleSet
+from relion_solvar.io.particles.reading import Input
 from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.domain import DomainOptions, MotionOptions
-from relion_solvar.results.finished import FinishedJob
+from relion_solvar.pipeline.reopening import fitted_input
+from relion_solvar.results import names, stored
+from relion_solvar.results.finished import FinishedJob, open_job
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
 
@@ -35,14 +38,17 @@ class Found:
     state: int  # of the main job, from 0, at which the domain's reference waypoint lies
 
 
-def check_model(options: MotionOptions, finished: FinishedJob) -> None:
-    """Refuses at once what cannot succeed."""
+def open_model(options: MotionOptions, job: Job) -> tuple[FinishedJob, Halves, Input]:
+    """The main job, its halves and its input. Refuses at once what cannot succeed."""
+    finished = open_job(options.in_parts, output=job.directory)
+    halves = stored.load(finished.directory / names.HALVES, Halves)
     if not finished.fit.supported.any():
         raise SolvarError(
             f"{finished.directory} found no variability that both half-sets show, so nothing moves and there is no "
             "motion to undo. Its consensus half-maps already use all the particles."
         )
     finished.check_states("state", [options.state or 1])
+    return finished, halves, fitted_input(finished.directory / names.DATA, finished.fit, halves)
 
 
 def check_subtraction(options: DomainOptions, particles: ParticleSet) -> None:
