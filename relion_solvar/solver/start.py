@@ -124,9 +124,8 @@ def admitted(shared: Shared, views: Views, half: HalfModel, known: int, bands: l
     whole = with_input_rows(half, views)
     quality = inherited(views.select(old), half.quality, views, whole.quality)
     whole = replace(whole, quality=quality, coefficients=whole.coefficients * quality.contrast[:, None])
-    rows = whole.select(views.tensor(new))
+    rows, newcomers, grid = whole.select(views.tensor(new)), views.select(new), shared.kernel.to_grid(half.volumes)
     for band in bands:
-        observations = observe(shared, views.select(new), rows, shared.kernel.to_grid(half.volumes), band)
-        rows = stepped(rows, posteriors_of(rows, observations))
+        rows = stepped(rows, posteriors_of(rows, observe(shared, newcomers, rows, grid, band)))
     rows = replace(rows, quality=replace(rows.quality, weight=0 * rows.quality.weight))
     return with_rows(with_rows(whole, views.tensor(old), half), views.tensor(new), rows)
