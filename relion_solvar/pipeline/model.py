@@ -67,9 +67,14 @@ def _has_more_room(checked: CheckedInput, fit: Fit | None, halves: Halves | None
     if checked.options.rank is not None:
         return False
     if fit and halves:
-        return any(text.startswith(_BOUNDED) for text in halves.cautions) and fit.rank < checked.plan.most_rank - 1
+        return any(text.startswith(_BOUNDED) for text in halves.cautions) and not _fills_plan(fit, checked)
     tried = max((each.rank for each in resumed.history), default=0) if resumed else 0
     return resumed is not None and resumed.most_rank <= tried < checked.plan.most_rank
+
+
+def _fills_plan(fit: Fit, checked: CheckedInput) -> bool:
+    """Whether nearly all the components for which there is memory are real, those of a belt included."""
+    return fit.rank + fit.diffuse_rank >= checked.plan.most_rank - 1
 
 
 def _earlier(path: Path, kind: type[Work], fingerprint: str, job: Job) -> Work | None:
@@ -110,7 +115,7 @@ def _fit(
                 fitting.require_finite(torch.from_numpy(values), "joining the halves")
         check_pose_changes(fit, checked.refinement, checked.table.particles, job)
         check_rejected_micrographs(fit, checked.table.particles, job)
-        if options.rank is None and fit.rank + fit.diffuse_rank >= checked.plan.most_rank - 1:
+        if options.rank is None and _fills_plan(fit, checked):
             job.caution(
                 f"{_BOUNDED} {checked.plan.most_rank} components that could be tried are real, so there may be "
                 "more. A smaller --box, or more --max_memory, makes room for them."
