@@ -11,6 +11,7 @@ import numpy as np
 from relion_solvar.latents.shapes import Continuum, Finding
 from relion_solvar.parts.shapes import Coupling, Part
 from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary, PoseTest
+from relion_solvar.subunits.shapes import Copies, Subunits
 
 UNRESOLVED_ANGSTROM = 999.0  # RELION's resolution of nothing
 
@@ -65,6 +66,7 @@ class Fit:
     diffuse_rank: int = 0  # their number
     pose_test: PoseTest | None = None  # where poses were refined
     misfit: int = 0  # a solver.history.Misfit. With one, no component is supported
+    copies: Copies | None = None  # where a symmetric molecule varies
 
     @property
     def rank(self) -> int:
@@ -94,6 +96,7 @@ class States:
     finding: Finding | None = None  # the verdict. Jobs of release 0.2.0 and before have none
     parts: tuple[Part, ...] = ()  # nor these. Part k, from 1, has the mask `names.part_mask(k)`
     couplings: tuple[Coupling, ...] = ()
+    subunits: Subunits | None = None  # where the Fit has `copies`
 
 
 @dataclass(frozen=True)
