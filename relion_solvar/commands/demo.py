@@ -15,7 +15,7 @@ SETTINGS = SimulationSettings(scene="hinge", particles=4000, box=32, snr=0.2, ju
 JOB = "External/demo/"
 
 _SIGHTS = {
-    names.PAGE: "open in a browser: the particles' latents, and a slider that plays the motion",
+    names.PAGE: "open in a browser: the molecule in motion, linked to the particles' latents",
     names.PDF: "the verdict and its evidence, with pictures of the rejected particles",
     names.component(1): "the largest component",
     names.state_map(1): "the first state, beside its half-maps and particles",

@@ -31,7 +31,7 @@ def last_shell(fit: Fit, states: States) -> list[str]:
 
 def state_table(states: States, sizes: np.ndarray) -> list[list[str]]:
     """A heading, then a row of text for each state."""
-    heading = ["State", "Class", "Population", "Particles", "What differs", "Whole map"]
+    heading = ["State", "Class", "Population", "Particles", "Resolution of what differs", "Resolution of the whole map"]
     return [heading] + [
         [
             str(k + 1),

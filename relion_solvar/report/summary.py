@@ -130,8 +130,9 @@ def next_steps(summary: Summary) -> list[NextCommand]:
     fit, count = summary.fit, len(summary.sizes)
     steps = []
     if count > 1 and fit.supported.any():
-        largest = int(summary.sizes.argmax()) + 1
-        steps.append(NextCommand(f"Take the particles of state {largest}, the largest", select_state(summary, largest)))
+        number = int(summary.states.population.argmax()) + 1
+        purpose = f"Take the particles of state {number}, which has the highest population"
+        steps.append(NextCommand(purpose, select_state(summary, number)))
     if fit.supported.any():
         path = f"--between 1 {count}" if count > 1 else "--component 1"
         path = "" if any(each.path is not None for each in summary.states.continua) else path
@@ -144,7 +145,8 @@ def next_steps(summary: Summary) -> list[NextCommand]:
 
 
 def select_state(summary: Summary, number: int) -> str:
-    return follow_up(summary, "select", f"state{number:03d}", f"--state {number}")
+    """The command for the particles that the reports count in a state, among which are no rejected ones."""
+    return follow_up(summary, "select", f"state{number:03d}", f"--state {number} --outliers drop")
 
 
 def follow_up(summary: Summary, command: str, output: str, flags: str) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 from relion_solvar.io.particles.particle_table import ParticleTable
 from relion_solvar.latents.shapes import Finding, Partition
 from relion_solvar.results import names
+from relion_solvar.results.reasons import reasons
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.stored import FORMAT_VERSION
 
@@ -30,6 +31,7 @@ def latent_table(fit: Fit, states: States, table: ParticleTable) -> pd.DataFrame
             **_numbered("solvarUmap", states.umap),
             "solvarOutlierScore": fit.outlier_score,
             "solvarOutlier": fit.outlier.astype(int),
+            "solvarOutlierReason": reasons(fit),
         }
     )
 
