@@ -5,6 +5,7 @@ import io
 
 import numpy as np
 
+from relion_solvar.results.reasons import UNKNOWN, UNREADABLE
 from relion_solvar.results.records import Examples, Fit
 from relion_solvar.solver.history import Fault
 
@@ -12,6 +13,14 @@ REASONS = {
     Fault.EMPTY: "without the molecule's outline",
     Fault.NO_DETAIL: "without the molecule's detail",
     Fault.EXTRA_DENSITY: "with other density",
+}
+MEANINGS = {  # by the word in latents.star
+    "empty": "Not even the molecule's outline is there: bare ice, or a pick far off centre.",
+    "no_detail": "Something of the molecule's size is there, but at no pose that was tried does it show the molecule's "
+    "detail: a broken particle, a contaminant or another molecule.",
+    "extra_density": "Much else lies on top of the particle: a neighbour, an ice crystal or the edge of the carbon.",
+    UNREADABLE: "The image could not be read, so it has no latents and is not in the plot.",
+    UNKNOWN: "The model was fitted by a release that stored no reasons.",
 }
 CAPTION = (
     "Above: filtered images, taken evenly from the input. Below: the mean at their poses, on the same grey scale. If "

@@ -1,7 +1,8 @@
-"""report.html: one file that needs no network, no server and no WebGL."""
+"""report.html: one file that needs no network and no server. web/page.js tells how its scripts fit together."""
 
 import base64
 import json
+import zlib
 from importlib.resources import files
 from pathlib import Path
 from string import Template
@@ -10,91 +11,110 @@ from typing import Any
 import numpy as np
 
 from relion_solvar.io.atomic import write_text
-from relion_solvar.latents.likelihood import sample_rows
+from relion_solvar.latents.paths import along_curve
 from relion_solvar.report import junk, pictures, selection
+from relion_solvar.report.part_text import description
+from relion_solvar.report.plots import density_on
+from relion_solvar.report.scene import make_scene
 from relion_solvar.report.state_text import state_table
 from relion_solvar.report.summary import Summary, component_table, follow_up, next_steps, select_state, verdict
+from relion_solvar.results import names
+from relion_solvar.results.reasons import KEPT, reasons
 
 MOST_POINTS = 30_000
-MOST_VALUES = 1_500_000
-SELECTION_FILE = "selection.json"
+MOST_VALUES = 1_000_000
+PATH_POINTS = 61
+DENSITY_LATENTS = (2, 4)  # the first two have the PDF's density, and other pairs a coarser one
+LIBRARIES = {"echarts": ("NOTICE", "LICENSE-d3"), "three": ("LICENSE",), "fflate": ("LICENSE",)}  # with their notices
+SCRIPTS = "page text model surface solid flat viewer points colours lasso density scatter pointer charts gallery start"
 
 
 def write_page(path: Path, summary: Summary) -> None:
     """Write the page, whole or not at all."""
 
-    def read(name: str) -> str:
-        return files("relion_solvar.report").joinpath(name).read_text(encoding="utf-8")
+    def read(*names: str) -> str:
+        return "\n".join(files("relion_solvar.report").joinpath(name).read_text(encoding="utf-8") for name in names)
 
     # Users' text reaches the page only as JSON, and with no "<" it cannot end the script element that holds it.
-    data = json.dumps(_contents(summary), allow_nan=False).replace("<", "\\u003c")
-    licences = "\n".join(read(f"assets/echarts/{name}") for name in ("NOTICE", "LICENSE-d3"))
-    parts = {"style": read("page.css"), "library": f"/*\n{licences}*/\n{read('assets/echarts/echarts.min.js')}"}
-    script = "\n".join(read(name) for name in ("page.js", "scatter.js", "maps.js"))
-    write_text(path, Template(read("page.html")).substitute(parts, data=data, script=script))
+    data = json.dumps(_contents(summary), allow_nan=False, default=np.ndarray.tolist).replace("<", "\\u003c")
+    libraries = "\n".join(
+        f"/*\n{read(*(f'assets/{name}/{each}' for each in notices))}*/\n{read(f'assets/{name}/{name}.min.js')};"
+        for name, notices in LIBRARIES.items()
+    )
+    parts = {"style": read("web/page.css"), "script": read(*(f"web/{name}.js" for name in SCRIPTS.split()))}
+    write_text(path, Template(read("web/page.html")).substitute(parts, data=data, libraries=libraries))
 
 
 def _contents(summary: Summary) -> dict[str, Any]:
     fit, states = summary.fit, summary.states
-    table = state_table(states, summary.sizes)
+    scene, why = make_scene(fit, states), reasons(fit)
+    command = follow_up(summary, "select", "lasso_%NAME%", "--selection %NAME%.json")
     return {
         "job": summary.job_directory,
         "verdict": verdict(summary) + [f"Warning: {text}" for text in summary.warnings],
-        "components": component_table(fit),
         "steps": [vars(step) for step in next_steps(summary)],
-        "rejected": {"caption": junk.CAPTION, "strips": junk.for_page(fit)},
-        "palette": pictures.PALETTE,
-        "points": _points(summary),
-        "selection": {
-            "format": selection.FORMAT,
-            "version": selection.VERSION,
-            "file": SELECTION_FILE,
-            "command": follow_up(summary, "select", "lasso", f"--selection {SELECTION_FILE}"),
+        "components": {"table": component_table(fit), "supported": fit.supported},
+        "states": {
+            "table": state_table(states, summary.sizes),
+            "centres": states.centres,
+            "commands": [select_state(summary, index + 1) for index in range(len(states.centres))],
         },
-        "maps": {
-            "box": len(fit.mean),
-            "width": f"{fit.box * fit.pixel_size_angstrom:.0f} A",
-            "views": pictures.VIEWS,
-            "gain": pictures.GAIN.tolist(),
-            "loss": pictures.LOSS.tolist(),
-            "mean": _pack(pictures.projections(fit.mean)),
-            "components": [_pack(pictures.projections(component)) for component in fit.components],
-        },
-        "stateTable": table,
-        "states": [
-            {
-                "centre": centre.tolist(),
-                "caption": f"{share}, {size} particles\nWhat differs: {moving}\nWhole map: {whole}",
-                "command": select_state(summary, number),
-            }
-            for number, (centre, (_, _, share, size, moving, whole)) in enumerate(
-                zip(states.centres, table[1:], strict=True), 1
-            )
+        "parts": [
+            {"text": f"Part {number}{description(each)}.", "mask": names.part_mask(number)}
+            for number, each in enumerate(states.parts, 1)
         ],
+        "couplings": [vars(each) | {"shown": bool(each.is_shown)} for each in states.couplings],
+        "paths": [
+            vars(each) | {"path": along_curve(each.path, False, None, PATH_POINTS, np.sqrt(fit.eigenvalues))}
+            for each in states.continua
+            if each.path is not None
+        ],
+        "densities": [vars(density_on(fit, count)) for count in DENSITY_LATENTS[: (fit.rank > 0) + (fit.rank > 2)]],
+        "fsc": {
+            "width": fit.box * fit.pixel_size_angstrom,
+            "consensus": _rounded(states.consensus_fsc),
+            "moving": _rounded(states.moving_fsc),
+            "whole": _rounded(states.fsc),
+            "components": _rounded(fit.component_fsc),
+        },
+        "rejected": {
+            "reasons": [[word, int((why == word).sum()), text] for word, text in junk.MEANINGS.items() if word in why],
+            "caption": junk.CAPTION,
+            "strips": junk.for_page(fit),
+        },
+        "colours": {
+            "palette": [*map(pictures.colour, range(max(len(states.centres), len(summary.particles.groups), fit.rank, 30)))],
+            **{"neutral": pictures.NEUTRAL, "gain": pictures.GAIN, "loss": pictures.LOSS},
+        },
+        "selection": {"format": selection.FORMAT, "version": selection.VERSION, "command": command.rsplit("%NAME%", 2)},
+        "points": _points(summary, why),
+        "scene": vars(scene)
+        | {
+            "maps": [_quantised(scene.maps[0], "<i2"), *(_quantised(each, "i1") for each in scene.maps[1:])],
+            "parts": None if scene.parts is None else _pack(scene.parts, "i1"),
+        },
     }
 
 
-def _points(summary: Summary) -> dict[str, Any]:
-    """A sample of the particles. Only the display is thinned: a lasso is applied to all of them."""
+def _points(summary: Summary, why: np.ndarray) -> dict[str, Any]:
+    """A sample of the particles, in random order. Only the display is thinned: a lasso is applied to all of them."""
     fit, particles = summary.fit, summary.particles
     axes = selection.plot_axes(fit, summary.states)
     used = np.flatnonzero(fit.used)
-    rows = used[sample_rows(len(used), min(MOST_POINTS, MOST_VALUES // len(axes)), seed=0)]
-    micrographs = summary.micrograph_names
+    rows = np.random.default_rng(0).permutation(used)[: min(MOST_POINTS, MOST_VALUES // len(axes))]
+    texts = [each[rows] for each in (summary.image_names, summary.micrograph_names) if each is not None]
     tilt = np.degrees(np.arccos(np.cos(np.radians(fit.euler_degrees[rows, 1]))))
-    state_names = [f"State {number + 1}" for number in range(len(summary.sizes))]
-    state = np.where(fit.outlier, len(state_names), summary.states.labels)[rows]
+    words = [KEPT, *junk.MEANINGS]
     return {
         "total": len(used),
-        "images": [str(name) for name in summary.image_names[rows]],
-        "micrographs": None if micrographs is None else [str(name) for name in micrographs[rows]],
+        "names": _zipped(json.dumps([list(map(str, each)) for each in texts]).encode()),
+        "state": _pack(summary.states.labels[rows]),
+        "reason": {"names": words, "values": _pack(np.array([words.index(word) for word in why[rows]]))},
         "axes": [
             {"name": name, "label": axis.label, "checksum": axis.checksum, "values": _pack(axis.values[rows])}
             for name, axis in axes.items()
         ],
-        "colourings": [
-            {"label": "State", "names": state_names, "values": _pack(state), "rest": bool(fit.outlier[rows].any())},
-            {"label": "Outlier", "names": ["Kept", "Rejected"], "values": _pack(fit.outlier[rows])},
+        "properties": [
             {
                 "label": "Optics group",
                 "names": [group.name for group in particles.groups],
@@ -107,5 +127,18 @@ def _points(summary: Summary) -> dict[str, Any]:
     }
 
 
-def _pack(values: np.ndarray) -> str:
-    return base64.b64encode(np.ascontiguousarray(values, "<f4").tobytes()).decode()
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values.astype(float)).round(4)
+
+
+def _quantised(volume: np.ndarray, kind: str) -> dict[str, Any]:
+    scale = float(np.abs(volume).max()) / np.iinfo(kind).max or 1.0
+    return _pack(np.round(volume / scale), kind) | {"scale": scale}
+
+
+def _pack(values: np.ndarray, kind: str = "<f4") -> dict[str, Any]:
+    return {"kind": kind, "bytes": _zipped(np.ascontiguousarray(values, kind).tobytes())}
+
+
+def _zipped(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data, 3)).decode()

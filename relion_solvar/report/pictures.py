@@ -1,19 +1,25 @@
 """Views of maps, and the colours that both reports use."""
 
+import colorsys
+
 import numpy as np
 
 VIEWS = ("along z", "along y", "along x")
-PALETTE = (
-    "#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733", "#332288", "#44aa99", "#999933",
-    "#882255", "#88aadd", "#994400", "#cc99cc", "#117777", "#ffaabb", "#555555", "#99cc66", "#cc3311", "#aaaaaa",
+PALETTE = (  # each as far as can be from those before it in CIELAB, and none grey, which is for the rejected
+    "#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733", "#332288", "#44aa99", "#664422",
+    "#cc99ff", "#ddaa88", "#881100", "#0077ee", "#eeaacc", "#00dd99", "#99dd66", "#225533", "#666600", "#664477",
+    "#889966", "#ff77dd", "#aabbff", "#aa6666", "#aa7700", "#9944aa", "#779900", "#aa0044", "#884400", "#ffbb66",
 )  # fmt: skip
+NEUTRAL = "#cfd4da"  # of a surface that belongs to no part
 CONTOUR = 0.3  # of the density that the strongest thousandth of the mean exceeds
 GAIN = np.array([0.80, 0.10, 0.10])
 LOSS = np.array([0.10, 0.30, 0.85])
 
 
 def colour(index: int) -> str:
-    return PALETTE[index % len(PALETTE)]
+    """Past the palette, hues step by the golden angle, so that none comes twice."""
+    rgb = colorsys.hsv_to_rgb(index * 0.381966 % 1, 0.9 - 0.2 * (index % 3), 0.6 + 0.1 * (index % 4))
+    return PALETTE[index] if index < len(PALETTE) else "#" + bytes(round(255 * each) for each in rgb).hex()
 
 
 def projections(volumes: np.ndarray) -> np.ndarray:

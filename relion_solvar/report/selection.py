@@ -1,4 +1,4 @@
-"""The lasso that the page saves, applied to all particles. scatter.js holds the same test, for those on show."""
+"""The lasso that the page saves, applied to all particles. web/lasso.js holds the same test, for those on show."""
 
 import json
 import zlib

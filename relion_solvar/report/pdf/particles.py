@@ -7,14 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
-from relion_solvar.latents.density import deconvolve
-from relion_solvar.latents.likelihood import Posteriors, sample_rows
 from relion_solvar.report.fit_text import poses_changed
 from relion_solvar.report.pdf.layout import BLUE, GREY, RED, new_page, panels
 from relion_solvar.report.pictures import colour
+from relion_solvar.report.plots import density_on, kept_sample
 from relion_solvar.report.summary import Summary
 
-MOST_POINTS = 10_000
 MOST_NUMBERED = 40
 COINCIDENT_FRACTION = 0.03
 BADGE_POINTS = 12
@@ -31,10 +29,8 @@ def latent_pages(summary: Summary) -> Iterator[Figure]:
         "Noise blurs each particle's latent and pulls it towards zero; the density of "
         "conformations has that taken out. In the UMAP, sizes, distances and small gaps mean nothing.",
     )
-    used = np.flatnonzero(fit.used if fit.outlier.all() else ~fit.outlier)
-    rows = used[sample_rows(len(used), MOST_POINTS, seed=0)]
+    rows, density = kept_sample(fit), density_on(fit, 2)
     latents, labels = fit.latents[rows], states.labels[rows]
-    density = deconvolve(Posteriors(fit.latents, fit.latent_covariance, rows, np.arange(min(2, fit.rank))), seed=0)
     reach = 1.1 * max(2.0, np.percentile(np.abs(latents[:, :2]), 99.5))
     side = np.linspace(-reach, reach, 100)
     names = [f"Latent {j + 1} (s.d.)" for j in range(fit.rank)]

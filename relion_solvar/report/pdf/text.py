@@ -1,4 +1,4 @@
-"""The PDF's first page, which runs on to more if it must."""
+"""The PDF's pages of text: the verdict, and the tables."""
 
 import textwrap
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ TOP, BOTTOM = 0.91, 0.05
 LINE_POINTS = (1 - 2 * MARGIN) * PAGE_INCHES[0] * 72
 CHARACTER_WIDTH = 0.61  # of the font's size: that of the monospaced font, and ample for prose in the other
 MOST_TABLE_ROWS = 20
+SCALES = (1, 0.9, 0.8, 0.7, 0.6)  # of the type. The last is as small as can be read in print
 
 
 @dataclass(frozen=True)
@@ -26,18 +27,36 @@ class _Paragraph:
 
 
 def verdict_pages(summary: Summary) -> Iterator[Figure]:
-    figure, height = new_page("Verdict"), TOP
-    for paragraph in _paragraphs(summary):
-        leading = 1.35 * paragraph.size / 72 / PAGE_INCHES[1]
-        height -= paragraph.space_before * leading
-        columns = int(LINE_POINTS / (CHARACTER_WIDTH * paragraph.size))
-        for line in textwrap.wrap(printable(paragraph.text), columns, break_on_hyphens=False):
-            if height - leading < BOTTOM:
-                yield figure
-                figure, height = new_page("Verdict, continued"), TOP
-            height -= leading
-            figure.text(MARGIN, height, line, size=paragraph.size, **paragraph.style)
-    yield figure
+    yield _page("Verdict", list(_paragraphs(summary)))
+
+
+def table_pages(summary: Summary) -> Iterator[Figure]:
+    tables = [*_table(state_table(summary.states, summary.sizes), "states")] * (len(summary.sizes) > 1)
+    tables += [*_table(component_table(summary.fit), "components")] * bool(summary.fit.rank)
+    if tables:
+        yield _page("The states and the components in figures", tables)
+
+
+def _page(title: str, paragraphs: list[_Paragraph]) -> Figure:
+    """One page, in the largest type that holds all paragraphs. If even the smallest does not, it says so."""
+    for scale in SCALES:
+        lines, height = [], TOP
+        for paragraph in paragraphs:
+            size = scale * paragraph.size
+            leading, columns = 1.35 * size / 72 / PAGE_INCHES[1], int(LINE_POINTS / (CHARACTER_WIDTH * size))
+            height -= paragraph.space_before * leading
+            for line in textwrap.wrap(printable(paragraph.text), columns, break_on_hyphens=False):
+                height -= leading
+                lines.append((height, line, {"size": size, **paragraph.style}))
+        if height >= BOTTOM:
+            break
+    else:
+        lines = [each for each in lines if each[0] >= BOTTOM]
+        lines.append((BOTTOM / 2, "This page is full. report.html holds the rest.", {"color": RED}))
+    figure = new_page(title)
+    for height, line, style in lines:
+        figure.text(MARGIN, height, line, **style)
+    return figure
 
 
 def _paragraphs(summary: Summary) -> Iterator[_Paragraph]:
@@ -51,13 +70,8 @@ def _paragraphs(summary: Summary) -> Iterator[_Paragraph]:
         f"{len(fit.mean)}, symmetry {fit.symmetry}. Resolutions are at FSC 0.143.",
         style={"color": "#555555"},
     )
-    if len(summary.sizes) > 1:
-        yield from _table(state_table(summary.states, summary.sizes), "states")
-    if fit.rank:
-        yield from _table(component_table(fit), "components")
     yield _Paragraph("Next", 12, 1.2, bold)
-    play = "to play the components and " if fit.rank else ""
-    yield _Paragraph(f"Open report.html in a browser {play}to select particles with a lasso.")
+    yield _Paragraph("Open report.html in a browser to see the molecule in 3D, and to select particles with a lasso.")
     for step in next_steps(summary):
         yield _Paragraph(f"{step.purpose}:", space_before=0.4)
         yield _Paragraph(step.command, 8, 0.1, typed)

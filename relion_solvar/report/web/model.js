@@ -1,0 +1,73 @@
+// The linear model's maps, and which one is on show. Maps are cubes of `side` voxels, with x fastest and z slowest.
+
+const [mean, ...components] = report.scene.maps.map((map) => ({ values: unpack(map), scale: map.scale }));
+const side = Math.round(Math.cbrt(mean.values.length));
+const { centres } = report.states;
+const origin = Array(rank).fill(0);
+
+function mapAt(latent) {
+  const map = new Float32Array(side ** 3);
+  [1, ...latent].forEach((weight, index) => {
+    const { values, scale } = index ? components[index - 1] : mean;
+    const factor = weight * scale;
+    if (factor) for (let i = 0; i < map.length; i++) map[i] += factor * values[i];
+  });
+  return map;
+}
+
+// Each voxel's standard deviation, over the largest.
+function relativeSpread() {
+  const variance = new Float32Array(side ** 3);
+  for (const { values, scale } of components) {
+    for (let i = 0; i < variance.length; i++) variance[i] += (scale * values[i]) ** 2;
+  }
+  const largest = variance.reduce((most, value) => Math.max(most, value)) || 1;
+  return variance.map((value) => Math.sqrt(value / largest));
+}
+
+// What is on show: a `latent` point and its `caption`; its `state` if it is a centre; its `place` if it was picked.
+let current = null;
+
+function show(choice) {
+  current = choice;
+  announce("map");
+}
+
+function stateChoice(state) {
+  const [, , population, size] = report.states.table[state + 1];
+  const caption = centres.length > 1 ? `State ${state + 1}\n${population}, ${size} particles` : "The mean map";
+  return { latent: centres[state], state, caption };
+}
+
+// What can be played. `at` takes a position from 0 to 1 to a choice for `show`.
+const motions = [
+  ...report.paths.map(pathMotion),
+  ...(centres.length > 1 ? [stateMotion()] : []),
+  ...range(rank).map(componentMotion),
+];
+
+function pathMotion({ path, first, last, closed }) {
+  const label = `Fitted path${last > first ? `, states ${first + 1} to ${last + 1}` : ` in state ${first + 1}`}`;
+  function at(position) {
+    const steps = position * (path.length - 1);
+    const before = Math.min(Math.floor(steps), path.length - 2);
+    const latent = path[before].map((value, j) => value + (steps - before) * (path[before + 1][j] - value));
+    return { latent, caption: `${label}\n${Math.round(100 * position)}% of the way` };
+  }
+  return { label, at, isLoop: closed, seconds: closed ? 5 : 3 };
+}
+
+// It jumps, because nothing shows that a map between two states exists.
+function stateMotion() {
+  const at = (position) => stateChoice(Math.min(Math.floor(position * centres.length), centres.length - 1));
+  return { label: "State by state", at, isLoop: true, seconds: 0.7 * centres.length };
+}
+
+function componentMotion(index) {
+  const label = `Component ${index + 1}${report.components.supported[index] ? "" : " (noise)"}`;
+  function at(position) {
+    const value = 4 * position - 2;
+    return { latent: origin.map((_, j) => (j === index ? value : 0)), caption: `${label}\n${value.toFixed(2)} s.d.` };
+  }
+  return { label, at, isLoop: false, seconds: 1.5 };
+}

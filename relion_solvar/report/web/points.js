@@ -1,0 +1,51 @@
+// The particles on show, and the way between a place in their plot and a point of the model.
+
+const withValues = (column) => ({ ...column, values: unpack(column.values) });
+const axes = report.points.axes.map(withValues); // the first `rank` of them are the latents
+const stateOf = unpack(report.points.state);
+const reason = withValues(report.points.reason);
+const [imageNames, micrographNames] = JSON.parse(fflate.strFromU8(unzip(report.points.names)));
+const shown = stateOf.length;
+const isRejected = (row) => reason.values[row] > 0;
+const keptRows = range(shown).filter((row) => !isRejected(row));
+const isLatent = (axis) => axes.indexOf(axis) < rank;
+
+const NEIGHBOURS = clamp(Math.round(keptRows.length / 200), 5, 100); // whose latents are averaged
+const FAR_PIXELS = 25; // from the nearest particle, in the whole plot, beyond which a map is an extrapolation
+
+// The kept particles with the least `distance`, nearest first.
+function nearestRows(distance) {
+  const distances = Float32Array.from(keptRows, distance);
+  const limit = distances.slice().sort()[Math.min(NEIGHBOURS, keptRows.length) - 1];
+  const near = range(keptRows.length).filter((index) => distances[index] <= limit);
+  return near.sort((a, b) => distances[a] - distances[b]).map((index) => keptRows[index]);
+}
+
+const medianOf = (axis, rows) => Float32Array.from(rows, (row) => axis.values[row]).sort()[rows.length >> 1];
+const meanOf = (axis, rows) => rows.reduce((sum, row) => sum + axis.values[row], 0) / (rows.length || 1);
+
+// The map at a `place` on two axes, where a pixel spans `pixel`. The latents that the place does not give are the mean
+// of the particles round it, so that a curved motion is followed.
+function choiceAt([x, y], place, pixel) {
+  const distance = (row) => Math.hypot((x.values[row] - place[0]) / pixel[0], (y.values[row] - place[1]) / pixel[1]);
+  const rows = nearestRows(distance);
+  const latent = axes.slice(0, rank).map((axis) => (axis === x ? place[0] : axis === y ? place[1] : meanOf(axis, rows)));
+  const where = [x, y].map(({ label }, k) => `${label.replace(/ \(.*/, "")} = ${place[k].toFixed(2)}`).join(", ");
+  const caution = distance(rows[0]) < FAR_PIXELS ? "" : "\nNo particle lies here, so this map may not exist.";
+  return { latent, caption: `The model at this point\n${where}${caution}`, place, on: [x, y] };
+}
+
+const members = centres.map((_, state) => keptRows.filter((row) => stateOf[row] === state));
+
+function statePlace(pair, state) {
+  return pair.map((axis) => (isLatent(axis) ? centres[state][axes.indexOf(axis)] : medianOf(axis, members[state])));
+}
+
+// Where a choice lies on a `pair` of axes. On one that is no latent, it lies among the particles that are most like it.
+function placeOf(pair, { latent, state, place, on }) {
+  if (state !== undefined) return statePlace(pair, state);
+  if (on?.every((axis, k) => axis === pair[k])) return place;
+  const distance = (row) => latent.reduce((sum, value, j) => sum + (axes[j].values[row] - value) ** 2, 0);
+  const rows = pair.every(isLatent) ? [] : nearestRows(distance);
+  return pair.map((axis) => (isLatent(axis) ? latent[axes.indexOf(axis)] : medianOf(axis, rows)));
+}

@@ -1,0 +1,21 @@
+// Leave out what this job has nothing for, and draw the rest.
+
+if (!rank) hideAll(".varies");
+byId("components").hidden = !rank;
+measureFrame();
+resetZoom();
+recolour();
+show(stateChoice(0));
+if (centres.length > 1) setUpGallery();
+else byId("states").remove();
+setUpComponents();
+setUpFsc();
+
+document.querySelectorAll("section:not([hidden]) > h2").forEach((heading) => {
+  byId("contents").append(element("a", { href: `#${heading.parentElement.id}` }, heading.textContent));
+});
+new ResizeObserver(() => {
+  drawScatter();
+  charts.forEach((chart) => chart.resize());
+}).observe(byId("scatter"));
+new ResizeObserver(drawMolecule).observe(byId("stage"));
