@@ -18,7 +18,7 @@ MEANINGS = {  # by the word in latents.star
     "empty": "Not even the molecule's outline is there: bare ice, or a pick far off centre.",
     "no_detail": "Something of the molecule's size is there, but at no pose that was tried does it show the molecule's "
     "detail: a broken particle, a contaminant or another molecule.",
-    "extra_density": "Much else lies on top of the particle: a neighbour, an ice crystal or the edge of the carbon.",
+    "extra_density": "The image holds much density that is not the molecule's, such as a neighbour or an ice crystal.",
     UNREADABLE: "The image could not be read, so it has no latents and is not in the plot.",
     UNKNOWN: "The model was fitted by a release that stored no reasons.",
 }

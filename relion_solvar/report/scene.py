@@ -14,6 +14,7 @@ MOST_SIDE = 80  # voxels. A browser finds the surface in so many at the rate of 
 MOST_VOXELS = 6_000_000  # of all maps together. Each takes about a byte of the page
 MARGIN = 1.2  # the grid's width over the molecule's, which leaves room for a lower threshold
 SEARCH_SIDE, SEARCH_COMPONENTS, DIRECTIONS = 24, 3, 40  # the search for a view: coarse, and about 30 degrees apart
+IN_FRONT = 0.5  # how well a change shows in front of rigid density, compared with one against the background
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,9 @@ def _best_view(maps: np.ndarray, level: float) -> np.ndarray:
     def shown(view: np.ndarray) -> float:
         seen = turned(small, view, 1, (SEARCH_SIDE,) * 3)
         is_rigid = seen[0] - 2 * np.linalg.norm(seen[1:], axis=0) > level
-        change = (seen[1:] * (is_rigid.cumsum(axis=0) <= 1)).sum(axis=1)
-        return np.square(change).sum() if len(change) else is_rigid.any(axis=0).sum()
+        change = np.linalg.norm((seen[1:] * (is_rigid.cumsum(axis=0) <= 1)).sum(axis=1), axis=0)
+        outline = is_rigid.any(axis=0)
+        return (change * np.where(outline, IN_FRONT, 1)).sum() if len(maps) > 1 else outline.sum()
 
     height, turn = 1 - (2 * np.arange(DIRECTIONS) + 1) / DIRECTIONS, np.pi * (3 - 5**0.5) * np.arange(DIRECTIONS)
     ring = np.sqrt(1 - height**2)

@@ -1,7 +1,7 @@
 // The deconvolved density of conformations: a sum of Gaussians of one shape, on some of the latents.
 
 const DENSITY_STEP = 4; // pixels between the places at which it is computed
-const CONTOURS = [0.05, 0.2, 0.5, 0.8]; // of its peak
+const CONTOURS = [0.03, 0.1, 0.3, 0.7]; // of its peak
 
 // Its height over its peak, as a function of the values on one or two `wanted` axes. Null if it has not all of them.
 function densityOn(wanted) {

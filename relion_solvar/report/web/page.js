@@ -74,7 +74,7 @@ function swatch(background, className = "swatch") {
 function freshPen(canvas) {
   canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);
   canvas.height = Math.round(canvas.clientHeight * devicePixelRatio);
-  const pen = canvas.getContext("2d");
+  const pen = canvas.getContext("2d", { willReadFrequently: true }); // drawn by the CPU: quick also on a remote desktop
   pen.scale(devicePixelRatio, devicePixelRatio);
   return pen;
 }

@@ -75,7 +75,7 @@ function drawDensity(pen, isShaded) {
   const both = densityOn(chosenAxes());
   const across = isLatent(chosenY()) ? null : densityOn([chosenX()]);
   if (!isLayerOn("density", Boolean(both ?? across))) return;
-  Object.assign(pen, { strokeStyle: "rgba(28, 37, 48, 0.5)", lineWidth: 0.8 });
+  Object.assign(pen, { strokeStyle: "rgba(28, 37, 48, 0.65)", lineWidth: 0.9 });
   if (both) drawContours(pen, frame, (pixel) => both(...toPlace(pixel)), isShaded);
   else drawCurve(pen, frame, (pixel) => across(toPlace(pixel)[0]));
 }

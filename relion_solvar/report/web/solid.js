@@ -45,10 +45,10 @@ function solidView(canvas, onMove) {
     return geometry;
   }
 
-  // Returns the pixels to one unit of length.
-  function render(target, margin, geometry, overlay) {
+  // Unzoomed, the molecule spans `diameter` pixels. Returns the pixels to one unit of length.
+  function render(target, diameter, geometry, overlay) {
     const { width, height } = target;
-    const scale = Math.min(width, height) / (2 * margin * report.scene.radius);
+    const scale = diameter / (2 * report.scene.radius);
     const [right, top] = [width / 2 / scale, height / 2 / scale];
     Object.assign(camera, { left: -right, right, top, bottom: -top }).updateProjectionMatrix();
     solid.geometry = geometry;
@@ -86,13 +86,14 @@ function solidView(canvas, onMove) {
     },
     draw() {
       const pen = freshPen(canvas);
-      const scale = render(canvas, 1.12, ...geometries) / devicePixelRatio;
+      const diameter = Math.min(canvas.clientWidth - 16, canvas.clientHeight - 70); // clear of the captions
+      const scale = render(canvas, diameter * devicePixelRatio, ...geometries) / devicePixelRatio;
       controls.panSpeed = canvas.clientWidth / DISTANCE; // so that the molecule follows the pointer
       drawScaleBar(pen, scale / ((side / 2) * report.scene.voxel_angstrom));
     },
     drawSmall(target, latent, { level, painter }) {
       const geometry = build(latent, level, painter);
-      render(target, 1, geometry);
+      render(target, target.width, geometry);
       geometry.dispose();
     },
     reset: () => controls.reset(),

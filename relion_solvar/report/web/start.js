@@ -5,7 +5,7 @@ byId("components").hidden = !rank;
 measureFrame();
 resetZoom();
 recolour();
-show(stateChoice(0));
+showFirst();
 if (centres.length > 1) setUpGallery();
 else byId("states").remove();
 setUpComponents();

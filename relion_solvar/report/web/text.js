@@ -23,6 +23,17 @@ function fillTable(table, [heading, ...rows], onChoose) {
   return lines;
 }
 
+// The answer's first sentence is the headline. Each that describes a part has its colour.
+function writeVerdict() {
+  const [answer, ...details] = report.verdict;
+  const [headline, ...sentences] = answer.split(/(?<=\.) (?=[A-Z])/);
+  const lines = sentences.map((text) => {
+    const part = report.parts.findIndex((each) => each.text === text);
+    return part < 0 ? `${text} ` : element("span", {}, swatch(paletteColour(part)), text);
+  });
+  byId("verdict").append(paragraph(headline), element("p", { id: "answer" }, ...lines), ...details.map(paragraph));
+}
+
 function writeParts() {
   const { parts, couplings } = report;
   byId("parts").hidden = !parts.length;
@@ -53,7 +64,7 @@ function writeRejected() {
 
 document.title = `relion_solvar ${report.job}`;
 byId("job").append(report.job);
-byId("verdict").append(...report.verdict.map(paragraph));
+writeVerdict();
 writeParts();
 writeRejected();
 byId("next").hidden = !report.steps.length;

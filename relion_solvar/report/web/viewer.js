@@ -27,7 +27,7 @@ function byPart() {
 function byVariance() {
   const stops = ["#a9c1dc", "#c3d1df", "#f2d57c", "#ec8a3c", "#b3202c"];
   const [spread, shade] = [relativeSpread(), gradient(stops)];
-  const legend = gradientLegend("rigid", stops, "varies most");
+  const legend = gradientLegend("low", stops, "high variance");
   return { label: "Variance", legend, paint: () => (voxel) => shade(spread[voxel]) };
 }
 
@@ -92,6 +92,14 @@ function showPosition(position) {
   show(chosenMotion().at(position));
 }
 
+// A path opens at its first state. Classes open on the one with the most density, which has the most parts.
+function showFirst() {
+  if (report.paths.length || centres.length === 1) return show(stateChoice(report.paths[0]?.first ?? 0));
+  const masses = components.map(({ values, scale }) => scale * values.reduce((sum, value) => sum + value, 0));
+  const gains = centres.map((centre) => centre.reduce((sum, value, j) => sum + value * masses[j], 0));
+  showPosition((gains.indexOf(Math.max(...gains)) + 0.5) / centres.length);
+}
+
 function pause() {
   cancelAnimationFrame(frameRequest);
   frameRequest = null;
@@ -131,6 +139,8 @@ byId("position").oninput = () => hold(chosenMotion().at(byId("position").valueAs
 byId("threshold").oninput = () => announce("look");
 byId("reset-view").onclick = () => view.reset();
 byId("save-picture").onclick = () => download(`${current.caption.split("\n")[0]}.png`, byId("molecule").toDataURL());
-if (!report.components.supported.includes(true)) byId("paint").value = paints.length - 1;
+// Variance says nothing where it is noise, or where whole molecules differ.
+const isAllChanging = report.parts.length && !report.scene.parts && !report.paths.length;
+if (isAllChanging || !report.components.supported.includes(true)) byId("paint").value = paints.length - 1;
 if (!solid) hideAll(".solid");
 byId("flat-note").hidden = Boolean(solid);
