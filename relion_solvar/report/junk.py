@@ -40,7 +40,7 @@ def sentence(fit: Fit) -> str:
 
 def strips(fit: Fit) -> list[tuple[str, np.ndarray]]:
     """A heading and a picture with grey values in [0, 1] for each kind of example. None if nothing was rejected."""
-    if fit.fault is None or not fit.fault.any():
+    if fit.fault is None or not fit.fault.any() or not fit.examples:
         return []
     reach = 2.5 * float(np.concatenate([each.images for each in fit.examples]).astype(float).std()) or 1.0
 

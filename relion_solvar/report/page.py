@@ -36,7 +36,7 @@ def write_page(path: Path, summary: Summary) -> None:
         return "\n".join(files("relion_solvar.report").joinpath(name).read_text(encoding="utf-8") for name in names)
 
     # Users' text reaches the page only as JSON, and with no "<" it cannot end the script element that holds it.
-    data = json.dumps(_contents(summary), allow_nan=False, default=np.ndarray.tolist).replace("<", "\\u003c")
+    data = json.dumps(_contents(summary), allow_nan=False, default=lambda each: each.tolist()).replace("<", "\\u003c")
     libraries = "\n".join(
         f"/*\n{read(*(f'assets/{name}/{each}' for each in notices))}*/\n{read(f'assets/{name}/{name}.min.js')};"
         for name, notices in LIBRARIES.items()
@@ -83,7 +83,9 @@ def _contents(summary: Summary) -> dict[str, Any]:
             "strips": junk.for_page(fit),
         },
         "colours": {
-            "palette": [*map(pictures.colour, range(max(len(states.centres), len(summary.particles.groups), fit.rank, 30)))],
+            "palette": [
+                *map(pictures.colour, range(max(len(states.centres), len(summary.particles.groups), fit.rank, 30)))
+            ],
             **{"neutral": pictures.NEUTRAL, "gain": pictures.GAIN, "loss": pictures.LOSS},
         },
         "selection": {"format": selection.FORMAT, "version": selection.VERSION, "command": command.rsplit("%NAME%", 2)},
@@ -107,7 +109,8 @@ def _points(summary: Summary, why: np.ndarray) -> dict[str, Any]:
     words = [KEPT, *junk.MEANINGS]
     return {
         "total": len(used),
-        "names": _zipped(json.dumps([list(map(str, each)) for each in texts]).encode()),
+        "variances": np.einsum("nii->ni", fit.latent_covariance)[rows].mean(axis=0),
+        "names": _zipped(json.dumps(["\n".join(map(str, each)) for each in zip(*texts, strict=True)]).encode()),
         "state": _pack(summary.states.labels[rows]),
         "reason": {"names": words, "values": _pack(np.array([words.index(word) for word in why[rows]]))},
         "axes": [

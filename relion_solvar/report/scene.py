@@ -1,4 +1,4 @@
-"""The linear model as both reports draw it in 3D: cut to the molecule, with a threshold and a direction to look from."""
+"""The linear model as both reports draw it in 3D: cut to the molecule, with a threshold and a first view."""
 
 from dataclasses import dataclass
 

@@ -1,173 +1,283 @@
-"""report.html in headless Chromium, with no network and no WebGL."""
+"""report.html without WebGL: the plot, selections, commands, words and projections."""
 
 import json
-import os
+import re
 import shlex
-import shutil
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
-import starfile
+from browsing import LASSO, Page, browser, images_in
 from matplotlib.path import Path as Outline
-from selenium import webdriver
-from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
-from selenium.webdriver.support.ui import Select, WebDriverWait
+from selenium.webdriver import Keys
 from synthetic_job import make_results, make_summary, write_job
 
-from relion_solvar.cli import main
-from relion_solvar.report import page
+from relion_solvar.parts.shapes import Coupling, Part
+from relion_solvar.report import page as page_module
+from relion_solvar.results import names
 
-FLAGS = [
-    *("--headless", "--disable-gpu", "--disable-3d-apis", "--disable-dev-shm-usage", "--window-size=1200,1400"),
-    *("--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"),
-    "--no-first-run",
-]
-LASSO = [(-300, -200), (150, -220), (20, 0), (250, 200), (-280, 180)]  # pixels from the plot's centre; concave
+JOB = "External/my job's $HOME %NAME%/"
 
 
 @pytest.fixture(scope="module")
 def driver(chromium, tmp_path_factory):
-    options = webdriver.ChromeOptions()
-    options.binary_location = str(chromium)
-    for flag in [*FLAGS, f"--user-data-dir={tmp_path_factory.mktemp('profile')}"]:
-        options.add_argument(flag)
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        driver.set_network_conditions(offline=True, latency=0, throughput=0)
+    with browser(chromium, tmp_path_factory.mktemp("profile"), has_webgl=False) as driver:
         yield driver
 
 
 @pytest.fixture
-def show(driver, tmp_path, monkeypatch):
-    """Opens the page of a summary, in a project directory that also takes downloads. The console must stay empty."""
-
-    def show(summary):
-        page.write_page(tmp_path / "report.html", summary)
-        driver.get((tmp_path / "report.html").as_uri())
-
+def page(driver, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    driver.execute_cdp_cmd("Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)})
-    yield show
-    assert driver.get_log("browser") == []
+    yield (page := Page(driver, tmp_path))
+    assert page.complaints() == []
 
 
-def find(driver, name):
-    return driver.find_element("id", name)
+@pytest.fixture(scope="module")
+def results():
+    """The swinging arm, with a fifth of its particles rejected: for each of the three faults in turn."""
+    rows = np.arange(2000)
+    return make_results(2000, outlier=rows % 5 == 0, fault=np.where((rows % 5 == 0) & (rows > 0), 1 + rows % 3, 0))
 
 
-def draw_lasso(driver):
-    plot = find(driver, "scatter")
-    driver.execute_script("arguments[0].scrollIntoView({block: 'center'})", plot)
-    actions = ActionChains(driver, duration=20).move_to_element_with_offset(plot, *LASSO[0]).click_and_hold()
-    for corner in LASSO[1:]:
-        actions.move_to_element_with_offset(plot, *corner)
-    actions.release().perform()
+def open_job(page, fit, states):
+    write_job(page.directory / JOB, fit, states)
+    page.open(summary := make_summary(fit, states, job=JOB))
+    return summary
 
 
-def picture(driver, selector):
-    return driver.execute_script("return document.querySelector(arguments[0]).toDataURL()", selector)
+def numbers_in(text):
+    return [int(number.replace(",", "")) for number in re.findall(r"\d[\d,]*", text)]
 
 
-@pytest.mark.parametrize("shown", [2000, 700], ids=["whole", "thinned"])
-def test_select_returns_exactly_the_particles_in_a_saved_lasso(driver, show, tmp_path, monkeypatch, shown):
-    monkeypatch.setattr(page, "MOST_POINTS", shown)
-    fit, states = make_results(2000)
-    job = "External/my job's $HOME/"
-    write_job(tmp_path / job, fit, states)
-    summary = make_summary(fit, states, job=job)
-    show(summary)
-    Select(find(driver, "y-axis")).select_by_visible_text("Latent 3 (s.d.)")
-    draw_lasso(driver)
-    find(driver, "save").click()
-    saved = tmp_path / "selection.json"
-    WebDriverWait(driver, 30).until(lambda _: saved.exists() and saved.stat().st_size)
-
-    command = shlex.split(find(driver, "lasso-command").text)
-    assert main(command[1:]) == 0
-    selected = starfile.read(tmp_path / command[command.index("--o") + 1] / "particles.star")["particles"]
-    inside = Outline(json.loads(saved.read_text())["polygon"]).contains_points(fit.latents[:, [0, 2]]) & fit.used
-    assert 300 < inside.sum() < 1700
-    assert list(selected["rlnImageName"]) == list(summary.image_names[inside])
-
-    on_show, highlighted = driver.execute_script("return [points.images, selectedRows().map((i) => points.images[i])]")
-    assert len(on_show) == min(shown, 1999)
-    assert set(highlighted) == set(on_show) & set(selected["rlnImageName"])
-    assert find(driver, "selected").text.startswith(f"{len(highlighted):,} of ")
+def inside_saved(path, fit, columns):
+    return Outline(json.loads(path.read_text())["polygon"]).contains_points(fit.latents[:, columns]) & fit.used
 
 
-def test_a_lasso_outlives_a_new_colouring_but_not_new_axes(driver, show):
-    show(make_summary(*make_results()))
-    assert not find(driver, "save").is_enabled()
-    draw_lasso(driver)
-    count = find(driver, "selected").text
-    assert find(driver, "legend").text.split()[-3:] == ["State", "4", "Rejected"]
-    colouring = Select(find(driver, "colouring"))
-    for index in range(len(colouring.options)):
-        colouring.select_by_index(index)
-        assert find(driver, "selected").text == count and find(driver, "legend").text
-    assert find(driver, "save").is_enabled()
-    Select(find(driver, "x-axis")).select_by_visible_text("UMAP 1")
-    assert not find(driver, "save").is_enabled()
-    draw_lasso(driver)
-    ActionChains(driver, duration=0).click(find(driver, "scatter")).perform()
-    assert not find(driver, "save").is_enabled()
+def test_a_states_command_gives_the_particles_that_the_page_counts(page, results):
+    fit, states = results
+    population = np.full(4, 0.2)
+    population[fewest := np.bincount(states.labels[~fit.outlier]).argmin()] = 0.4
+    summary = open_job(page, fit, replace(states, population=population))
+    page.all("#gallery button")[2].click()
+    kept = summary.image_names[(states.labels == 2) & ~fit.outlier]
+    assert numbers_in(page["state-purpose"].text) == [len(kept), 3] and len(kept) < (states.labels == 2).sum()
+    assert images_in(page.follow("state-command")) == list(kept)
+    assert f"state {fewest + 1}, which has the highest population" in page["next"].text
+    assert "Resolution of what differs" in page.texts("#state-table th")
+    assert "What differs:" not in page.all("body")[0].text
 
 
-def test_the_wheel_scrolls_the_page_and_zooms_with_ctrl(driver, show):
-    show(make_summary(*make_results()))
-    state = "return [scrollY, chart.getOption().dataZoom[0].start]"
-    over_plot = ScrollOrigin.from_element(find(driver, "scatter"))
-    ActionChains(driver).scroll_from_origin(over_plot, 0, 100).perform()
-    WebDriverWait(driver, 30).until(lambda _: driver.execute_script(state) == [100, 0])
-    ActionChains(driver).key_down(Keys.CONTROL).scroll_from_origin(over_plot, 0, -200).key_up(Keys.CONTROL).perform()
-    WebDriverWait(driver, 30).until(lambda _: driver.execute_script(state)[1] > 0)
+def test_two_selections_give_two_results(page, results):
+    fit, summary = results[0], open_job(page, *results)
+    page.choose("y-axis", "Latent 3 (s.d.)")
+    page.lasso()
+    first, first_result = inside_saved(page.save(), fit, [0, 2]), page.follow("lasso-command")
+    assert 300 < first.sum() < 1700
+    assert numbers_in(page["selected"].text)[:3] == [first.sum(), 1999, (first & fit.outlier).sum()]
+    taken = page["name"].get_property("value")
+
+    page.lasso([(-x, y) for x, y in LASSO])
+    assert page["name"].get_property("value") != taken
+    for name in (taken, "../up", "a b", "-x"):
+        page.type("name", name)
+        assert not page["save"].is_enabled() and not page["lasso-command"].is_displayed()
+    page.type("name", "open_arm")
+    page["drop"].click()
+    page.choose("x-axis", "UMAP 1")
+    page.choose("colouring", "Contrast")
+    second = inside_saved(saved := page.save(), fit, [0, 2]) & ~fit.outlier
+    second_result = page.follow("lasso-command")
+    assert saved.name == "open_arm.json" and second_result.parent.name.endswith("open_arm")
+    assert numbers_in(page["selected"].text)[0] == second.sum() and "Latent 1 and Latent 3" in page["selected"].text
+    assert images_in(first_result) == list(summary.image_names[first])
+    assert images_in(second_result) == list(summary.image_names[second])
+
+    page.lasso([(-240, -220), (-230, -220), (-235, -210)])
+    assert numbers_in(page["selected"].text)[0] == 0 and not page["save"].is_enabled()
 
 
-@pytest.mark.parametrize("name", ["</script><b>", "=1+1", "<!--<script>", "${data} $script <img src=x>"])
-def test_names_stay_text(driver, show, name):
-    summary = make_summary(*make_results(), name=name, job=name)
-    show(replace(summary, image_names=np.full(600, f"1@{name}")))
-    Select(find(driver, "colouring")).select_by_visible_text("Optics group")
-    x, y = driver.execute_script("return chart.convertToPixel('grid', [axes[0].values[5], axes[1].values[5]])")
-    plot = find(driver, "scatter")
-    driver.execute_script("arguments[0].scrollIntoView({block: 'center'})", plot)
-    offset = round(x - plot.size["width"] / 2), round(y - plot.size["height"] / 2)
-    ActionChains(driver, duration=0).move_to_element_with_offset(plot, *offset).perform()
-
-    assert find(driver, "pointed").text.splitlines()[:2] == [f"1@{name}", name]
-    assert find(driver, "legend").text == find(driver, "job").text == name
-    assert f"Warning: {name} was odd." in find(driver, "verdict").text
-    assert shlex.split(find(driver, "state-command").text)[3] == f"{name}/run_data.star"
-    assert not driver.find_elements("css selector", "img, b:not(#gallery b)")
+def test_a_lasso_on_a_thinned_plot_takes_all_particles(page, results, monkeypatch):
+    monkeypatch.setattr(page_module, "MOST_POINTS", 700)
+    summary = open_job(page, *results)
+    page.lasso()
+    inside = inside_saved(page.save(), results[0], [0, 1])
+    assert images_in(page.follow("lasso-command")) == list(summary.image_names[inside])
+    on_show = [lines.splitlines()[0] for lines in page.run("return particleNames")]
+    marked = [on_show[row] for row in page.run("return [...selection.rows]")]
+    assert len(on_show) == 700 and set(marked) == set(on_show) & set(summary.image_names[inside])
+    assert page["selected"].text.startswith(f"Selected: about {round(len(marked) * 1999 / 700):,} of 1,999")
 
 
-def test_the_slider_plays_a_component_and_the_gallery_gives_commands(driver, show):
-    show(make_summary(*make_results()))
-    views = [f"#movie figure:nth-child({number}) canvas" for number in (1, 2, 3)]
-    before = [picture(driver, view) for view in views]
-    find(driver, "latent").send_keys(Keys.HOME)
-    assert find(driver, "latent-value").text == "-2.00 s.d."
-    Select(find(driver, "component")).select_by_visible_text("2")
-    assert all(picture(driver, view) != earlier for view, earlier in zip(views, before, strict=True))
-    find(driver, "play").click()
-    WebDriverWait(driver, 30).until(lambda _: find(driver, "latent-value").text != "-2.00 s.d.")
-    find(driver, "play").click()
+def test_no_colour_paints_over_the_others(page):
+    """The rows are sorted by state and by defocus, and the latents depend on neither."""
+    fit, states = make_results(rank=2)
+    rows = np.arange(60_000) % 599 + 1
+    per_row = {name: value[rows] for name, value in vars(fit).items() if np.shape(value)[:1] == (600,)}
+    latents = np.random.default_rng(0).normal(size=(60_000, 2)).astype("f4")
+    fit = replace(fit, **per_row | {"latents": latents, "outlier": np.zeros(60_000, bool)})
+    states = replace(states, labels=np.arange(60_000) // 15_000, umap=latents)
+    page.open(make_summary(fit, states, defocus=np.linspace(1e4, 3e4, 60_000)))
+    page["layer-density"].click()
+    for colouring, count in (("State", 4), ("Defocus (µm)", 8)):
+        page.choose("colouring", colouring)
+        pixels = page.picture("#dots").reshape(-1, 4)
+        covered, colours = pixels[pixels[:, 3] > 250, :3], legend_colours(page)
+        assert len(covered) > 2000 and len(colours) == count
+        assert np.abs(covered.mean(axis=0) - colours.mean(axis=0)).max() < 5
 
-    cards = driver.find_elements("css selector", "#gallery button")
-    assert len({picture(driver, f"#gallery button:nth-child({number}) canvas") for number in (1, 2, 3, 4)}) == 4
-    cards[2].click()
-    assert find(driver, "state-command").text.endswith("--state 3")
+
+def legend_colours(page):
+    styles = page.run("return [...document.querySelectorAll('#legend i')].map((each) => each.style.background)")
+    return np.array([[int(each) for each in re.findall(r"\d+", style)] for style in styles])
 
 
-@pytest.mark.parametrize(("rank", "states"), [(0, 1), (1, 2), (12, 45)])
-def test_the_page_suits_any_rank(driver, show, rank, states):
-    show(make_summary(*make_results(rank=rank, states=states)))
-    assert find(driver, "components").is_displayed() == (rank > 0)
-    assert len(driver.find_elements("css selector", "#gallery button")) == states
-    assert len(driver.find_elements("css selector", "#state-table tr")) == 1 + states
-    draw_lasso(driver)
-    assert find(driver, "save").is_enabled()
+def test_after_back_the_controls_match_the_plot(page, results):
+    fit, states = results
+    open_job(page, fit, replace(states, umap=20 + fit.latents[:, :2]))
+    page.choose("x-axis", "UMAP 1")
+    page.choose("y-axis", "UMAP 2")
+    page["layer-dots"].click()
+    page.driver.get("about:blank")
+    page.driver.back()
+    page.settle()
+    drawn = page.run("const { xAxis, yAxis } = axisChart.getOption(); return [xAxis[0].name, yAxis[0].name]")
+    assert page.texts("#x-axis :checked, #y-axis :checked") == drawn and page["layer-dots"].is_selected()
+    page.lasso()
+    page.save()
+    assert numbers_in(page["selected"].text)[0] == len(images_in(page.follow("lasso-command"))) > 300
+
+
+def test_the_legend_can_be_read_and_hides_a_state(page):
+    page.open(make_summary(*make_results(states=24, contrast=np.random.default_rng(0).normal(1, 2e-4, 600))))
+    colours = legend_colours(page)
+    assert page.texts("#legend button")[-2:] == ["State 24", "Rejected"]
+    assert min(np.linalg.norm(first - second) for first, second in combinations(colours, 2)) > 30
+    page["layer-density"].click()
+
+    def pixels_of_state_2():
+        dots = page.picture("#dots")
+        return np.sum((np.abs(dots[..., :3] - colours[1]).max(axis=2) < 4) & (dots[..., 3] > 100))
+
+    before = pixels_of_state_2()
+    page.all("#legend button")[1].click()
+    assert pixels_of_state_2() == 0 and before > 50
+    page.all("#legend button")[1].click()
+    assert pixels_of_state_2() == before
+
+    page.choose("colouring", "Contrast")
+    ranges = [[float(end) for end in text.split(" to ")] for text in page.texts("#legend button")]
+    assert len(ranges) == 8 and all(0.999 < low < high < 1.001 for low, high in ranges)
+
+
+def test_a_narrow_window_hides_nothing(page):
+    fit, states = make_results(rank=12, states=45)
+    parts = (Part("comes_and_goes", fit.mean > 0.9, 0.05, 0.5, 0.01),) * 12
+    couplings = tuple(Coupling(*pair, 0.5, 0.1) for pair in combinations(range(12), 2))
+    page.open(make_summary(fit, replace(states, parts=parts, couplings=couplings), name="x" * 200, job="Long/" * 40))
+    assert [len(page.all(f"#{each}")) for each in ("gallery button", "state-table tr", "part-list p")] == [45, 46, 12]
+    beyond = """return [...document.querySelectorAll("html, main, main > *, main > * > *")].filter((each) =>
+        each.scrollWidth > each.clientWidth + 1 || (getComputedStyle(each).overflowY !== "visible"
+        && each.scrollHeight > each.clientHeight + 1) || (each.tagName === "TABLE" && each.offsetWidth
+        > each.parentElement.offsetWidth)).map((each) => each.id || each.tagName)"""
+    try:
+        for width in (700, 1024):
+            page.driver.set_window_size(width, 800)
+            page.wait(lambda width=width: page.run("return innerWidth") == width)
+            page.settle()
+            assert page.run(beyond) == []
+    finally:
+        page.driver.set_window_size(1200, 1000)
+
+
+def test_the_plot_zooms_pans_and_resets(page, results):
+    page.open(make_summary(*results))
+    whole, picture = np.array(page.run("return limits")), page.picture("#dots")
+    page.pointer("scatter", (0, 0)).perform()
+    top = page.run("return scrollY")
+    page.wheel("scatter", 40)
+    page.wait(lambda: page.run("return scrollY") == top + 40)
+    assert page.run("return limits") == whole.tolist()
+    page.wheel("scatter", -100, with_ctrl=True)
+    page.wait(lambda: np.ptp(page.run("return limits")[0]) < 0.8 * np.ptp(whole[0]))
+    page["zoom-in"].click()
+    page["tool-pan"].click()
+    before = page.offset_of((0, 0))
+    page.drag("scatter", [(0, 0), (30, 10), (80, -40)])
+    assert np.subtract(page.offset_of((0, 0)), before) == pytest.approx([80, -40], abs=1)
+    assert (page.picture("#dots") != picture).any()
+    page["zoom-reset"].click()
+    assert (page.picture("#dots") == picture).all()
+
+
+def test_the_plot_shows_the_map_under_the_pointer(page, results):
+    fit, states = results
+    page.open(make_summary(fit, states))
+    assert page["flat-note"].is_displayed() and not page["threshold"].is_displayed()
+    first = page.picture("#molecule")
+    page.drag("scatter", [page.offset_of(states.centres[3, :2])])
+    assert page["showing"].text.startswith("State 4") and "--state 4" in page["state-command"].text
+    assert (page.picture("#molecule") != first).any()
+    assert page.run("return charts[0].getOption().series.map((each) => each.lineStyle.width > 3)").index(True) == 3
+
+    path = states.continua[0].path
+    point = path[np.abs(path[:, 0] - 0.75).argmin()]
+    page.drag("scatter", [(0, 150), page.offset_of(point[:2])])
+    assert abs(point[2]) > 0.7 and page.run("return current.latent") == pytest.approx(point.tolist(), abs=0.35)
+    assert "No particle" not in page["showing"].text
+    page.drag("scatter", [(0, 150), (270, -230)])
+    assert "No particle lies here" in page["showing"].text
+
+    on_path, off_path = page.run(
+        "const at = densityOn(chosenAxes()); return [at(...arguments[0]), at(0, 0)]", [*point[:2].tolist()]
+    )
+    assert on_path > 0.2 > 10 * off_path
+    for layer, canvas in (("density", "#dots"), ("path", "#marks"), ("states", "#marks")):
+        before = page.picture(canvas)[..., 3].sum()
+        page[f"layer-{layer}"].click()
+        assert page.picture(canvas)[..., 3].sum() < before
+
+    page.choose("motion", "Component 2")
+    page["position"].send_keys(Keys.HOME)
+    page.settle()
+    assert page["showing"].text == "Component 2\n-2.00 s.d." and page.run("return current.latent") == [0, -2, 0]
+    page.wait(lambda: page["gallery"].get_attribute("aria-busy") == "false")
+    assert len({page.picture(f"#gallery :nth-child({k}) > canvas").tobytes() for k in (1, 2, 3, 4)}) == 4
+
+    rows = [row.text.split()[:2] for row in page.all("#reason-table tr")[1:]]
+    assert rows == [["empty", "133"], ["no_detail", "133"], ["extra_density", "133"], ["unreadable", "1"]]
+    page.choose("colouring", "Reason for rejection")
+    assert page.texts("#legend button") == ["kept", "empty", "no_detail", "extra_density"]
+
+
+def test_names_stay_text(page):
+    name = "=1+1 </script><b> <!--<script> ${data} $script <img src=x>"
+    fit, states = make_results()
+    page.open(replace(make_summary(fit, states, name=name, job=name), image_names=np.full(600, f"1@{name}")))
+    page.choose("colouring", "Optics group")
+    page.pointer("scatter", page.offset_of(fit.latents[15, :2])).perform()
+    assert page["pointed"].text.splitlines()[:2] == [f"1@{name}", name]
+    assert page["legend"].text == page["job"].text == name
+    assert f"Warning: {name} was odd." in page["verdict"].text
+    assert shlex.split(page["state-command"].text)[3] == f"{name}/run_data.star"
+    assert not page.all("img, b:not(#gallery b)")
+
+
+def test_a_rigid_jobs_page_names_only_files_that_exist(page):
+    page.open(make_summary(*make_results(rank=0, contrast=np.ones(600))))
+    text = page.all("body")[0].text
+    assert set(re.findall(r"\w+\.(?:mrc|star|pdf|cxc)", text)) == {names.DATA, names.LATENTS_STAR}
+    assert page.texts("#contents a") == ["Particles", "Resolution", "Rejected", "Next"] and "Play" not in text
+    page.choose("colouring", "Contrast")
+    assert page.texts("#legend button") == ["1"]
+    page.lasso()
+    assert page["save"].is_enabled()
+
+
+def test_one_component_has_its_density_as_a_curve(page):
+    page.open(make_summary(*make_results(rank=1, states=2)))
+    before = page.picture("#dots")[..., 3].sum()
+    page["layer-density"].click()
+    assert page.picture("#dots")[..., 3].sum() < before
+    page.drag("scatter", [page.offset_of((0.2, 5))])
+    assert page.run("return current.latent") == pytest.approx([0.2], abs=0.02)

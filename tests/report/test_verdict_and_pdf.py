@@ -1,10 +1,11 @@
 import re
 from dataclasses import replace
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from synthetic_job import make_results, make_summary
+from synthetic_job import image_names, make_results, make_summary
 
 from relion_solvar.latents.shapes import Continuum, Finding, Reading
 from relion_solvar.options.main_job import Options
@@ -15,13 +16,14 @@ from relion_solvar.report.pdf import text as pdf_text
 from relion_solvar.report.pdf.main import write_pdf
 from relion_solvar.report.summary import narrowing, next_steps, verdict
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM
+from relion_solvar.results.tables import latent_table
 
 UNCHANGED = {"angle_change_degrees": np.zeros(600), "shift_change_angstrom": np.zeros(600), "contrast": np.ones(600)}
 CASES = {
-    "rank 0": ({"rank": 0, "dropped": (), "history": (), **UNCHANGED}, 5),
-    "nothing kept": ({"rank": 0}, 6),
-    "unsupported": ({"rank": 1, "supported": np.zeros(1, bool), "noise_eigenvalues": np.zeros(1)}, 7),
-    "fixed poses": ({"rank": 2, **UNCHANGED}, 8),  # with both tables, the verdict takes two pages
+    "rank 0": ({"rank": 0, "dropped": (), "history": (), **UNCHANGED}, 6),
+    "nothing kept": ({"rank": 0}, 7),
+    "unsupported": ({"rank": 1, "supported": np.zeros(1, bool), "noise_eigenvalues": np.zeros(1)}, 9),
+    "fixed poses": ({"rank": 2, **UNCHANGED}, 9),
     "many": ({"rank": 24, "states": 45}, 12),
 }
 
@@ -114,13 +116,21 @@ def test_the_pdf_is_written_quietly_for_any_result(tmp_path, caplog, case):
     assert not caplog.records
 
 
-def test_long_text_stays_on_the_pages():
-    summary = make_summary(*make_results(), job="Long/" * 40)
-    figures = list(pdf_text.verdict_pages(replace(summary, warnings=("Several words of warning. " * 20,) * 12)))
-    assert len(figures) > 1
-    for figure in figures:
-        corners = np.vstack([text.get_window_extent().corners() for text in figure.texts])
-        assert figure.bbox.count_contains(corners) == len(corners)
+@pytest.mark.parametrize(("count", "is_whole"), [(4, True), (40, False)])
+def test_the_verdict_keeps_to_one_page_and_says_if_it_was_cut(count, is_whole):
+    summary = replace(make_summary(*make_results(), job="Long/" * 40), warnings=("Words of warning. " * 25,) * count)
+    (figure,) = pdf_text.verdict_pages(summary)
+    corners = np.vstack([text.get_window_extent().corners() for text in figure.texts])
+    assert figure.bbox.count_contains(corners) == len(corners)
+    assert figure.texts[-1].get_text().endswith("drop" if is_whole else "report.html holds the rest.")
+
+
+def test_each_row_has_the_reason_for_its_rejection():
+    fit, states = make_results(fault=np.pad([0, 1, 2, 3, 1, 1, 1, 1, 1, 1], (0, 590)))
+    table = SimpleNamespace(column=lambda label: image_names(600))
+    found = latent_table(fit, states, table)["solvarOutlierReason"].tolist()
+    assert found == ["unreadable", "empty", "no_detail", "extra_density", *["empty"] * 6, *["kept"] * 590]
+    assert set(latent_table(replace(fit, fault=None), states, table)["solvarOutlierReason"][1:10]) == {"unknown"}
 
 
 def test_a_failure_leaves_no_pdf(tmp_path, monkeypatch):

@@ -27,7 +27,8 @@ def surface_pages(summary: Summary) -> Iterator[Figure]:
     caption = (
         "The linear model at each state's centre, from the side that shows the change best. The pale shadow is the "
         f"mean, and colours are {'states' if scene.parts is None else 'parts'}. The reconstructed maps are in states/."
-        + " report.html shows the other states." * (count < len(states.centres))
+        + " report.html shows the other states."
+        * (count < len(states.centres))
     )
     figure = new_page("What do the states look like?", caption) if count > 1 else new_page("The mean, as a surface")
     rows = max(1, round(math.sqrt(count / 1.7)))
@@ -54,7 +55,7 @@ def surface_pages(summary: Summary) -> Iterator[Figure]:
 
 
 def _depth(volume: np.ndarray, level: float, fineness: int) -> np.ndarray:
-    """Where each ray into `volume` (s, s, s) first reaches `level`, or NaN, in pixels that are `fineness` to a sample."""
+    """Where each ray into `volume` (s, s, s) first reaches `level`, or NaN. A sample is `fineness` pixels."""
     fine = interpolate(torch.from_numpy(volume)[None], scale_factor=fineness, mode="bicubic")[0].numpy()
     first = (fine >= level).argmax(axis=0)[None]
     before, after = (np.take_along_axis(fine, index, 0)[0] for index in (np.maximum(first - 1, 0), first))

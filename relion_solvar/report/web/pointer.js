@@ -65,7 +65,7 @@ function nameParticleAt(pixel) {
   byId("pointed").hidden = best < 0;
   if (best < 0) return;
   const fate = isRejected(best) ? `Rejected: ${reason.names[reason.values[best]]}` : `State ${stateOf[best] + 1}`;
-  byId("pointed").textContent = [imageNames[best], micrographNames?.[best], fate].filter(Boolean).join("\n");
+  byId("pointed").textContent = `${particleNames[best]}\n${fate}`;
 }
 
 let drag = null;

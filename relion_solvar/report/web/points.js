@@ -4,13 +4,13 @@ const withValues = (column) => ({ ...column, values: unpack(column.values) });
 const axes = report.points.axes.map(withValues); // the first `rank` of them are the latents
 const stateOf = unpack(report.points.state);
 const reason = withValues(report.points.reason);
-const [imageNames, micrographNames] = JSON.parse(fflate.strFromU8(unzip(report.points.names)));
+const particleNames = JSON.parse(fflate.strFromU8(unzip(report.points.names))); // a line for the image, and one for its micrograph
 const shown = stateOf.length;
 const isRejected = (row) => reason.values[row] > 0;
 const keptRows = range(shown).filter((row) => !isRejected(row));
 const isLatent = (axis) => axes.indexOf(axis) < rank;
 
-const NEIGHBOURS = clamp(Math.round(keptRows.length / 200), 5, 100); // whose latents are averaged
+const NEIGHBOURS = clamp(Math.round(keptRows.length / 100), 5, 100); // whose latents are averaged
 const FAR_PIXELS = 25; // from the nearest particle, in the whole plot, beyond which a map is an extrapolation
 
 // The kept particles with the least `distance`, nearest first.
@@ -22,14 +22,21 @@ function nearestRows(distance) {
 }
 
 const medianOf = (axis, rows) => Float32Array.from(rows, (row) => axis.values[row]).sort()[rows.length >> 1];
-const meanOf = (axis, rows) => rows.reduce((sum, row) => sum + axis.values[row], 0) / (rows.length || 1);
 
-// The map at a `place` on two axes, where a pixel spans `pixel`. The latents that the place does not give are the mean
+// Latent j, were all `rows` in one conformation. Noise pulls each particle's own estimate towards 0, and together they
+// undo that. Neighbours in the UMAP were chosen for their noise as well, so they get their plain mean.
+function sharedLatent(j, rows, isUmap) {
+  const variance = isUmap ? 0 : report.points.variances[j];
+  return rows.reduce((sum, row) => sum + axes[j].values[row], 0) / (rows.length * (1 - variance) + variance || 1);
+}
+
+// The map at a `place` on two axes, where a pixel spans `pixel`. The latents that the place does not give are those
 // of the particles round it, so that a curved motion is followed.
 function choiceAt([x, y], place, pixel) {
   const distance = (row) => Math.hypot((x.values[row] - place[0]) / pixel[0], (y.values[row] - place[1]) / pixel[1]);
   const rows = nearestRows(distance);
-  const latent = axes.slice(0, rank).map((axis) => (axis === x ? place[0] : axis === y ? place[1] : meanOf(axis, rows)));
+  const isUmap = [x, y].some(({ name }) => name.startsWith("umap"));
+  const latent = origin.map((_, j) => place[[x, y].indexOf(axes[j])] ?? sharedLatent(j, rows, isUmap));
   const where = [x, y].map(({ label }, k) => `${label.replace(/ \(.*/, "")} = ${place[k].toFixed(2)}`).join(", ");
   const caution = distance(rows[0]) < FAR_PIXELS ? "" : "\nNo particle lies here, so this map may not exist.";
   return { latent, caption: `The model at this point\n${where}${caution}`, place, on: [x, y] };

@@ -44,11 +44,11 @@ function writeParts() {
   byId("coupling-note").hidden = !couplings.length;
   if (!couplings.length) return;
   const size = couplings.at(-1).second;
-  const rows = range(size).map((row) => [`Part ${row + 2}`, ...Array(size).fill("")]);
+  const rows = range(size).map((row) => [row + 2, ...Array(size).fill("")]);
   for (const { first, second, strength, error, shown } of couplings) {
     rows[second - 1][first + 1] = element(shown ? "b" : "span", {}, `${strength.toFixed(2)} ± ${error.toFixed(2)}`);
   }
-  fillTable(byId("coupling-table"), [["Coupling", ...range(size).map((column) => `Part ${column + 1}`)], ...rows]);
+  fillTable(byId("coupling-table"), [["Part", ...range(size).map((column) => column + 1)], ...rows]);
 }
 
 function writeRejected() {
