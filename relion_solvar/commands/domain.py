@@ -22,6 +22,7 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
     with job.stage("Opening the model"):
         device = select_device(job)
         finished, halves, given = search.open_model(options, job)
+        finished, halves = search.on_one_subunit(finished, halves, job)
         fit = finished.fit
         search.check_subtraction(options, given.particles)
         choice = search.read_choice(options, finished, given.particles.reference, job)

@@ -18,11 +18,14 @@ from relion_solvar.pipeline.model import StoredModel, fitted_model
 from relion_solvar.pipeline.partition import partition, rows_for_maps
 from relion_solvar.pipeline.parts import parts_of
 from relion_solvar.pipeline.preparation import CheckedInput, prepare
+from relion_solvar.pipeline.subunits import symmetric_request
 from relion_solvar.results import names, outputs
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.particle_files import write_particles
 from relion_solvar.results.records import Fit, States
+from relion_solvar.results.subunit_files import write_subunits
 from relion_solvar.runner.context import Job
+from relion_solvar.subunits.shapes import Subunits
 
 
 def run(options: Options, job: Job) -> list[Node]:
@@ -34,18 +37,18 @@ def run(options: Options, job: Job) -> list[Node]:
     model = fitted_model(checked, options, job, device)
     with job.stage("Finding states"):
         chosen = rows_for_maps(model.fit, model.fit.used, checked.particles.half, job)
-        found = partition(model.fit, chosen, options.states, options.seed, job)
+        found, subunits = partition(model.fit, checked, chosen, options.states, options.seed, job)
     with job.stage("Making half-maps"):
-        request = _write_half_maps(checked, model, found, chosen, options, job, device)
-    return _write_results(checked, request, found, options, job) if job.is_writer else []
+        request = _write_half_maps(checked, model, found, subunits, chosen, job, device)
+    return _write_results(checked, model.fit, request, found, subunits, job) if job.is_writer else []
 
 
 def _write_half_maps(
     checked: CheckedInput,
     model: StoredModel,
     found: Partition,
+    subunits: Subunits | None,
     chosen: np.ndarray,
-    options: Options,
     job: Job,
     device: torch.device,
 ) -> mapping.MapRequest:
@@ -53,30 +56,32 @@ def _write_half_maps(
     cached, model.cached = model.cached, None
     shares = np.bincount(found.labels[chosen]) / chosen.sum()
     request = mapping.MapRequest(checked.particles, model.fit, model.halves, found.centres, shares, chosen, True)
+    request = symmetric_request(request, found, subunits)
     if not budget.keeps_cache(checked.memory, checked.plan, *request.sizes):
         cached = None
     memory = checked.memory.less(checked.plan.held_bytes if cached else 0)
-    kernel = choose_kernel("trilinear", options.kernel, device, job.warn)
+    kernel = choose_kernel("trilinear", checked.options.kernel, device, job.warn)
     mapping.write_half_maps(request, kernel, cached, memory, job, device)
     return request
 
 
 def _write_results(
-    checked: CheckedInput, request: mapping.MapRequest, found: Partition, options: Options, job: Job
+    checked: CheckedInput, fit: Fit, request: mapping.MapRequest, found: Partition, subunits: Subunits | None, job: Job
 ) -> list[Node]:
     """The stages that the writer does alone."""
-    fit = request.fit
+    options = checked.options
     with job.stage("Comparing the half-maps and embedding the latents"):
         quality, mask_nodes = write_sums(request, job.directory, job)
         states = _states(fit, found, quality, options.seed)
     with job.stage("Finding the parts"):
-        parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, options, job)
-        states = replace(states, parts=parts, couplings=couplings)
+        parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, subunits, options, job)
+        states = replace(states, parts=parts, couplings=couplings, subunits=subunits)
     with job.stage("Writing tables and maps"):
         mask = request.halves.mask if checked.mask is None else checked.mask
         nodes = write_particles(job.directory, checked.table, fit, states, options.refine_poses)
         nodes += mapping.map_nodes(request, job.directory) + outputs.write_volumes(job.directory, fit, mask)
         mask_nodes += outputs.write_part_masks(job.directory, fit, states)
+        nodes += write_subunits(job.directory, checked.table, fit, subunits) if subunits else []
         outputs.write_model(job.directory, checked.table, fit, states)
     with job.stage("Drawing the reports"):
         verdict = _write_reports(checked, fit, states, job)

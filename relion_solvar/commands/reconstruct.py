@@ -16,11 +16,13 @@ from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.partition import nearest_state, partition, rows_for_maps
 from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.pipeline.reopening import fitted_input
+from relion_solvar.pipeline.subunits import symmetric_request
 from relion_solvar.results import names, stored, tables
 from relion_solvar.results.finished import open_job
 from relion_solvar.results.nodes import Node
 from relion_solvar.results.particle_files import write_state_particles
 from relion_solvar.results.records import Halves
+from relion_solvar.results.subunit_files import on_common_copy
 from relion_solvar.runner.context import Job
 
 _FAR = 3.0  # posterior standard deviations from the nearest particles
@@ -32,6 +34,8 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
         device = select_device(job)
         finished = open_job(options.in_parts, output=job.directory)
         fit, halves = finished.fit, stored.load(finished.directory / names.HALVES, Halves)
+        if options.subunit:
+            finished.check_subunits("subunit")
         given = fitted_input(finished.directory / names.DATA, fit, halves)
         particles = given.particles
         selected = np.zeros(len(particles), bool)
@@ -44,18 +48,19 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
             )
     with job.stage("Placing the states"):
         if options.points:
-            found, centres = None, finished.latent_points(options.points)
+            found, subunits, centres = None, None, finished.latent_points(options.points)
             labels = nearest_state(fit, centres)
             shares = np.full(len(centres), 1 / automatic_count(int(chosen.sum())))
             _warn_of_empty_places(
                 centres, fit.latents[chosen], fit.latent_covariance.mean(0, where=chosen[:, None, None]), job
             )
         else:
-            found = partition(fit, chosen, options.states, options.seed, job)
+            found, subunits = partition(fit, given, chosen, options.states, options.seed, job, not options.subunit)
             centres, labels, shares = found.centres, found.labels, np.bincount(found.labels[chosen]) / chosen.sum()
     with job.stage("Making half-maps"):
         memory = budget.Memory.of(job.memory_bytes, len(particles.images), device)
         request = mapping.MapRequest(particles, fit, halves, centres, shares, chosen, with_consensus=False)
+        request = symmetric_request(request, found, subunits) if found else request
         kernel = choose_kernel("trilinear", "auto", device, job.warn)
         _check_needs(request, memory, job)
         job.clear_results(_RESULTS)
@@ -66,11 +71,12 @@ def run(options: ReconstructOptions, job: Job) -> list[Node]:
     resolutions = quality.resolution_angstrom, quality.moving_resolution_angstrom
     summary = {
         "general": {"solvarFormatVersion": stored.FORMAT_VERSION},
-        "states": tables.state_table(centres, sizes, *resolutions, found),
+        "states": tables.state_table(centres, sizes, *resolutions, found, subunits),
         "fsc": tables.shell_table(fit, tables.fsc_columns(quality.fsc, quality.moving_fsc)),
     }
     write_tables(job.directory / names.MODEL_STAR, summary)
-    nodes = write_state_particles(job.directory, given.table, np.where(chosen, labels, -1), len(centres))
+    table, rows = on_common_copy(given.table, fit, subunits, chosen)
+    nodes = write_state_particles(job.directory, table, np.where(rows, labels, -1), len(centres))
     return mapping.map_nodes(request, job.directory) + nodes + mask_nodes
 
 

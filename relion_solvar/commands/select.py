@@ -11,6 +11,7 @@ from relion_solvar.results import names
 from relion_solvar.results.finished import FinishedJob, open_job, record_selection
 from relion_solvar.results.nodes import Node
 from relion_solvar.results.particle_files import write_rows
+from relion_solvar.results.subunit_files import on_common_copy
 from relion_solvar.runner.context import Job
 
 
@@ -26,12 +27,15 @@ def run(options: SelectOptions, job: Job) -> list[Node]:
             chosen = ~chosen
         if options.outliers != "keep":
             chosen &= finished.fit.outlier == (options.outliers == "only")
+        table = finished.table
+        if options.state and not options.invert:
+            table, chosen = on_common_copy(table, finished.fit, finished.states.subunits, chosen)
         rows = finished.rows[chosen[finished.rows]]
         if not len(rows):
             raise SolvarError(f"No particle of {options.in_parts} meets all the criteria. Widen them, or drop one.")
         announce_needs(job, len(finished.table), 0, ROW_BYTES * len(rows))
         job.clear_results((names.ORIGIN, names.SELECTED, names.optimisation_set(names.SELECTED)))
-        nodes = write_rows(path, finished.table, rows)
+        nodes = write_rows(path, table, rows)
         record_selection(job.directory, finished, rows)
     job.say(f"Selected {len(rows):,} of {len(finished.rows):,} particles: {path}")
     if options.outliers == "keep" and (rejected := int(finished.fit.outlier[rows].sum())):
@@ -46,6 +50,11 @@ def _criteria(options: SelectOptions, finished: FinishedJob) -> dict[str, np.nda
     if options.state:
         finished.check_states("state", options.state)
         criteria["--state"] = np.isin(states.labels + 1, options.state)
+    if options.subunits:
+        counts = finished.check_subunits("subunits").counts
+        if counts is None:
+            raise SolvarError(f"{finished.directory} has no counts of subunits. Give --state or --range instead.")
+        criteria["--subunits"] = np.isin(counts.likeliest, options.subunits)
     if options.ranges:
         finished.check_components("range", [number for number, _, _ in options.ranges])
         within = [(low <= fit.latents[:, j - 1]) & (fit.latents[:, j - 1] < high) for j, low, high in options.ranges]

@@ -54,22 +54,25 @@ def estimate_populations(
     groups = int(np.clip(len(particles) // (100 * count), 1, VIEW_GROUPS))
     group = kmeans(np.log(particles.variances + 1e-9), groups, seed)
     fit = _Intensities(first, group, mixture.weights @ member + 1e-12, log_sd)
-    for _ in range(12):
-        step, _ = fit.newton(np.zeros((len(first), 0)))
-        fit.log_change += step.clip(-1, 1)
-        if np.abs(step).max() < 1e-3:
-            break
-
+    fit.converge()
     shape *= (fit.memberships() / first)[:, member.argmax(axis=1)[pairs], None]
     # The places of a pair of peaks, their common width, and how their widths differ, which is known to be by little.
     (first_place, first_width), (second_place, second_width) = shape.transpose(2, 3, 0, 1)
     widths = first_width + second_width, 0.07 * (first_width - second_width)
-    step, covariance = fit.newton(np.hstack([first_place, second_place, *widths]))
-    fit.log_change += step.clip(-1, 1)
-    expected = fit.expected() / fit.expected().sum()
-    share = expected.sum(axis=0)
-    slopes = (expected[None] * (np.eye(count) - share[:, None])[:, None]).reshape(count, -1)
-    return Populations(share, np.sqrt(np.sum(slopes @ covariance * slopes, axis=1).clip(0)))
+    return fit.populations(np.hstack([first_place, second_place, *widths]))
+
+
+def of_memberships(memberships: np.ndarray) -> Populations:
+    """From the particles' probabilities (n, K), under shares that were fitted to them."""
+    fit = _Intensities(memberships + 1e-30, np.zeros(len(memberships), int), memberships.mean(axis=0) + 1e-12, 3.0)
+    return fit.populations(np.zeros((len(memberships), 0)))
+
+
+def for_clusters(memberships: np.ndarray, particle: np.ndarray) -> np.ndarray:
+    """(K,) factors on the shares' errors, where the rows of `memberships` (n, K) are copies of a `particle` (n,)."""
+    centred = memberships - memberships.mean(axis=0)
+    together = np.array([np.square(np.bincount(particle, column)).sum() for column in centred.T])
+    return np.sqrt((together + 1) / (np.square(centred).sum(axis=0) + 1))
 
 
 class _Intensities:
@@ -93,6 +96,22 @@ class _Intensities:
     def memberships(self) -> np.ndarray:
         weighted = self._first * np.exp(self.log_change)[self._group]
         return weighted / weighted.sum(axis=1, keepdims=True)
+
+    def converge(self) -> None:
+        for _ in range(12):
+            step, _ = self.newton(np.zeros((len(self._first), 0)))
+            self.log_change += step.clip(-1, 1)
+            if np.abs(step).max() < 1e-3:
+                break
+
+    def populations(self, others: np.ndarray) -> Populations:
+        """After one more step, with the `others` of `newton` unknown."""
+        step, covariance = self.newton(others)
+        self.log_change += step.clip(-1, 1)
+        expected = self.expected() / self.expected().sum()
+        share = expected.sum(axis=0)
+        slopes = (expected[None] * (np.eye(len(share)) - share[:, None])[:, None]).reshape(len(share), -1)
+        return Populations(share, np.sqrt(np.sum(slopes @ covariance * slopes, axis=1).clip(0)))
 
     def newton(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A step (G, K) in the log rates, and their covariance (G K, G K), with m `others` (n, m) also unknown.

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -19,23 +20,45 @@ _GENERATORS: dict[str, list[_Axis]] = {
 }
 # The other icosahedral settings are I2 turned about y, by these angles in radians.
 _SETTINGS = {"I1": math.pi / 2, "I3": -math.atan(1 / _GOLDEN), "I4": math.atan(1 / _GOLDEN)}
+POLYHEDRAL = ("I2", "I1", "I3", "I4", "O", "T")  # the largest first
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The n rows as symmetry copies of m particles. Unless the input is expanded, each row is a particle."""
+
+    group: str
+    rows: np.ndarray  # (m,) the first of each particle
+    particle: np.ndarray  # (n,) of each row
+    turn: np.ndarray  # (n,) the operator that takes the pose of the particle's first row to the row's own
+
+
+def generating_turns(name: str) -> np.ndarray:
+    """(k, 3) rotation vectors in radians, from which the whole group follows."""
+    name = name.strip().upper()
+    setting = Rotation.from_rotvec([0, _SETTINGS.get(name, 0.0), 0])
+    return np.array([setting.apply(axis) / np.linalg.norm(axis) * 2 * math.pi / fold for fold, axis in _axes(name)])
 
 
 def symmetry_operators(name: str) -> np.ndarray:
     """(g, 3, 3) rotations of the map onto itself, the identity first."""
-    name = name.strip().upper()
-    setting = Rotation.from_rotvec([0, _SETTINGS.get(name, 0.0), 0])
-    generators = [
-        Rotation.from_rotvec(setting.apply(axis) / np.linalg.norm(axis) * 2 * math.pi / fold).as_matrix()
-        for fold, axis in _axes(name)
-    ]
-    group = [np.eye(3)]
+    generators, group = Rotation.from_rotvec(generating_turns(name)).as_matrix(), [np.eye(3)]
     for member in group:
         for generator in generators:
             product = generator @ member
             if np.abs(np.array(group) - product).max(axis=(1, 2)).min() > 1e-6:
                 group.append(product)
     return np.array(group)
+
+
+def nearest_operator(rotations: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    """(...,) for (..., 3, 3) `rotations`, the number of the nearest of the (g, 3, 3) `operators`."""
+    return np.tensordot(rotations.astype(np.float32), operators.astype(np.float32), ((-2, -1), (1, 2))).argmax(axis=-1)
+
+
+def product_table(operators: np.ndarray) -> np.ndarray:
+    """(g, g) the number of `operators[j] @ operators[k]`. A pose turned by k has at copy j what was at that copy."""
+    return nearest_operator(operators[:, None] @ operators, operators)
 
 
 def _axes(name: str) -> list[_Axis]:

@@ -29,18 +29,22 @@ class SelectOptions(FollowUpOptions):
     """A particle is selected if it meets every kind of criterion that is given."""
 
     state: tuple[int, ...] | None = option(None, "Particles in any of these states", low=1)
+    subunits: tuple[int, ...] | None = option(
+        None, "With symmetry, particles with any of these numbers of subunits out of the commonest state", low=0
+    )
     range: tuple[str, ...] | None = option(
         None,
         "Particles within all these ranges of latents, in standard deviations: 1:-0.5:2, or 1:0.5: with an open end",
         metavar="LATENT:LOW:HIGH",
     )
     selection: tuple[Path, ...] | None = option(None, "Particles inside any of these lassos, saved from report.html")
-    invert: bool = option(False, "Take the particles that --state, --range and --selection would leave out")
+    invert: bool = option(False, "Take the particles that the flags above would leave out")
     outliers: Literal["keep", "drop", "only"] = option("keep", "What to do with the particles flagged as outliers")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (self.ranges or self.state or self.selection) and (self.invert or self.outliers == "keep"):
+        has_criteria = self.ranges or self.state or self.subunits or self.selection
+        if not has_criteria and (self.invert or self.outliers == "keep"):
             raise SolvarError(
                 "Nothing says which particles to select. Give --state, --range or --selection"
                 + ("." if self.invert else ", or --outliers drop.")
@@ -65,12 +69,15 @@ class ReconstructOptions(FollowUpOptions):
     states: int | None = option(
         None, "Number of states to divide the particles into, if --at is not given", low=1, high=MAX_MAPS, unset="auto"
     )
+    subunit: bool = option(False, "With symmetry, make the states of one subunit from all its copies, not the patterns")
 
     def __post_init__(self) -> None:
         if isinstance(self.at, list | tuple):
             words = [",".join(map(str, point)) if isinstance(point, list | tuple) else point for point in self.at]
             object.__setattr__(self, "at", words)
         super().__post_init__()
+        if self.subunit and (self.at or self.states):
+            raise SolvarError("--subunit makes the states that the subunit has. Leave out --at and --states, or it.")
         if len(self.points) > MAX_MAPS:
             raise SolvarError(f"--at has {len(self.points)} points, and one job makes at most {MAX_MAPS}. Give fewer.")
         if self.points and self.states is not None:

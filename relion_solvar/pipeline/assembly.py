@@ -11,10 +11,10 @@ from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_detail
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler, turned
-from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline.consensus import StartingPoint
 from relion_solvar.pipeline.diffuse import SetAside, set_belt_aside
 from relion_solvar.pipeline.loading import LoadedImages
+from relion_solvar.pipeline.preparation import CheckedInput
 from relion_solvar.results.records import Examples, Fit, HalfRecord
 from relion_solvar.solver import join
 from relion_solvar.solver.collective import gather_rows, to_array
@@ -28,13 +28,15 @@ from relion_solvar.solver.support.misfit import misfit
 from relion_solvar.solver.support.rank import Support
 from relion_solvar.solver.support.sensitivity import detection_limit
 from relion_solvar.solver.views import Views
+from relion_solvar.subunits.measuring import measure_copies
 
 _EXAMPLES = 12
 
 
 def assemble(
-    start: StartingPoint, state: SolverState, particles: ParticleSet, images: LoadedImages, options: Options
+    start: StartingPoint, state: SolverState, checked: CheckedInput, images: LoadedImages
 ) -> tuple[Fit, tuple[HalfRecord, HalfRecord]]:
+    particles, options = checked.particles, checked.options
     problem, optics = start.problem, particles.reference
     flaw = misfit(problem, state.model, is_varied=bool(state.support and state.support.supported.any()))
     if flaw and problem.settings.rank is None:
@@ -51,6 +53,10 @@ def assemble(
     del joint, aside
 
     unit, used = start.sign * density_unit(particles, images.deviations), images.used
+    copies = None
+    if checked.expansion and supported.any() and not flaw:
+        every = torch.cat([volumes[:1], components, volumes[1 + len(components) :]])
+        copies = measure_copies(problem, model, every, supported, checked.expansion, unit, optics.width_angstrom)
     variance_unit = unit**2 * optics.box**3
     components = resample_map(components[:rank], problem.box) * unit
     curves = _component_fsc(problem, model)[:rank]
@@ -101,6 +107,7 @@ def assemble(
         misfit=int(flaw),
         diffuse=belt,
         diffuse_rank=model.ranks[0] - rank,
+        copies=copies,
     )
     first, second = each_half(_half_record, problem, model)
     return fit, (first, second)

@@ -10,6 +10,7 @@ import torch
 
 from relion_solvar.checks.micrographs import check_rejected_micrographs
 from relion_solvar.checks.provenance import check_pose_changes
+from relion_solvar.checks.symmetry import apparent_group
 from relion_solvar.data.streaming import Feeder
 from relion_solvar.io.particles.stacks import stack_checksums
 from relion_solvar.options.main_job import Options
@@ -19,7 +20,7 @@ from relion_solvar.pipeline.checkpoint import Checkpoint, fingerprint_of
 from relion_solvar.pipeline.consensus import starting_point
 from relion_solvar.pipeline.loading import load_images
 from relion_solvar.pipeline.pose_test import with_better_poses
-from relion_solvar.pipeline.preparation import CheckedInput
+from relion_solvar.pipeline.preparation import LARGE_GROUP, CheckedInput
 from relion_solvar.pipeline.reopening import describe_input
 from relion_solvar.results import names, outputs, stored
 from relion_solvar.results.records import Fit, Halves
@@ -74,7 +75,7 @@ def _has_more_room(checked: CheckedInput, fit: Fit | None, halves: Halves | None
 
 def _fills_plan(fit: Fit, checked: CheckedInput) -> bool:
     """Whether nearly all the components for which there is memory are real, those of a belt included."""
-    return fit.rank + fit.diffuse_rank >= checked.plan.most_rank - 1
+    return fit.rank + fit.diffuse_rank >= checked.plan.most_rank - 1 and len(checked.operators) <= LARGE_GROUP
 
 
 def _earlier(path: Path, kind: type[Work], fingerprint: str, job: Job) -> Work | None:
@@ -107,7 +108,7 @@ def _fit(
         compare = partial(with_better_poses, start, state, particles, images)
         start, state, pose_test = fitting.with_retries(compare, images, job, "the test of the poses")
     with job.stage("Joining the halves"):
-        work = partial(assemble, start, state, particles, images, options)
+        work = partial(assemble, start, state, checked, images)
         fit, half_records = fitting.with_retries(work, images, job, "joining the halves")
         fit = replace(fit, pose_test=pose_test)
         for values in (value for record in (fit, *half_records) for value in vars(record).values()):
@@ -115,6 +116,12 @@ def _fit(
                 fitting.require_finite(torch.from_numpy(values), "joining the halves")
         check_pose_changes(fit, checked.refinement, checked.table.particles, job)
         check_rejected_micrographs(fit, checked.table.particles, job)
+        mask = start.problem.mask.cpu().numpy()
+        if options.sym == "C1" and not checked.expansion and (group := apparent_group(fit.mean, mask)) != "C1":
+            job.warn(
+                f"The consensus has the symmetry {group}, or nearly. Give --sym {group}: symmetry mates then count as "
+                "one state, and the subunits' states, counts and cooperativity are found."
+            )
         if options.rank is None and _fills_plan(fit, checked):
             job.caution(
                 f"{_BOUNDED} {checked.plan.most_rank} components that could be tried are real, so there may be "
@@ -129,7 +136,7 @@ def _fit(
             deviations=images.deviations,
             noise=state.model.noise.cpu().numpy(),
             band=state.model.band,
-            mask=start.problem.mask.cpu().numpy(),
+            mask=mask,
             halves=half_records,
             warnings=tuple(job.warnings[known:]),
             max_dose=options.max_dose,

@@ -11,7 +11,7 @@ from relion_solvar.checks import provenance
 from relion_solvar.checks.mask_files import PlacedMask, check_overlap, load_mask
 from relion_solvar.checks.metadata import check_metadata
 from relion_solvar.checks.repicks import join_repicks
-from relion_solvar.checks.symmetry import check_mask_symmetry
+from relion_solvar.checks.symmetry import check_mask_symmetry, find_expansion
 from relion_solvar.checks.views import check_views
 from relion_solvar.data import budget
 from relion_solvar.data.reading import read_input
@@ -26,7 +26,7 @@ from relion_solvar.io.particles.refinement import Refinement
 from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.latents.states import automatic_count
 from relion_solvar.optics.ctf import magnifications
-from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.optics.symmetry import Expansion, symmetry_operators
 from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline.plans import announce_needs
@@ -38,6 +38,7 @@ from relion_solvar.tuning import TUNING
 
 LEAST_BOX = 8
 LEAST_PER_HALF = 10
+LARGE_GROUP = 24  # copies. With more, components are not sought for each: a few give the subunit's change as well
 _FEW_PER_COMPONENT = 500
 _TOMOGRAPHY_OPTIONS = ("max_dose", "max_tilts", "in_tomograms", "in_trajectories")
 
@@ -50,6 +51,7 @@ class CheckedInput:
     table: ParticleTable
     unit: np.ndarray | None  # see Input
     operators: np.ndarray  # (g, 3, 3) of the point group
+    expansion: Expansion | None  # where the molecule has a point group: that of --sym, or of expanded rows
     box: int  # b
     solvent_mask: PlacedMask | None
     focus_mask: PlacedMask | None
@@ -89,11 +91,18 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     )
     check_count(options, particles.half[particles.image >= 0])
     refinement = provenance.read_refinement(particles, given.table.particles, job)
+    if expansion := find_expansion(particles):
+        job.say(f"   The rows are {len(expansion.rows):,} particles, expanded with {expansion.group}")
+        if options.sym.lower() != "auto" and _is_same_group(options.sym, expansion.group):
+            options = replace(options, sym="C1")  # the rows are its views already
     job.settled = provenance.settled_options(options, refinement, particles, given.table.particles, job)
     options = replace(options, **job.settled)
     _check_options_suit(particles, options, job)
     given = _checked_particles(given, refinement, options, job)
     particles, operators = given.particles, symmetry_operators(options.sym)
+    if len(operators) > 1:
+        rows = np.arange(len(particles))
+        expansion = None if expansion else Expansion(options.sym, rows, rows, 0 * rows)
     if len(particles) < _FEW_PER_COMPONENT * (options.rank or 2):
         job.warn(f"{len(particles)} particles are few: expect only the strongest variability, in noisy maps.")
     box = _working_box(options, job, optics.box)
@@ -108,11 +117,14 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     pixels = -(-pixels * len(particles.images) // len(particles))  # of all a particle's images
     count = -(-len(particles) // job.processes) + 1
     plan = budget.plan_solver(memory, box, options.rank, focus is not None, count, len(operators), pixels)
+    if options.rank is None and len(operators) > LARGE_GROUP:
+        plan = replace(plan, most_rank=min(plan.most_rank, USUAL_RANK))
     checked = CheckedInput(
         particles=particles,
         table=given.table,
         unit=given.unit,
         operators=operators,
+        expansion=expansion,
         box=box,
         solvent_mask=mask,
         focus_mask=focus,
@@ -127,6 +139,10 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     for projector in ("trilinear", options.projector):
         choose_kernel(projector, options.kernel, device, job.warn)
     return checked
+
+
+def _is_same_group(first: str, second: str) -> bool:
+    return np.array_equal(symmetry_operators(first), symmetry_operators(second))
 
 
 def _check_options_suit(particles: ParticleSet, options: Options, job: Job) -> None:

@@ -4,11 +4,11 @@ import numpy as np
 
 from relion_solvar import __version__
 from relion_solvar.options.main_job import Options
-from relion_solvar.report.finding_text import finding_sentences
 from relion_solvar.report.fit_text import misfit_sentences, poses_changed
 from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import resolution
 from relion_solvar.report.state_text import last_shell
+from relion_solvar.report.subunit_text import state_sentences
 from relion_solvar.report.summary import Summary, narrowed_search
 from relion_solvar.tuning import TUNING
 
@@ -84,7 +84,7 @@ def _states(summary: Summary) -> list[str]:
     sentences = [f"The consensus reached {reached} (FSC = 0.143, corrected for the mask)."]
     if fit.supported.any():
         sentences += ["Classes and continua were fitted to the latents, and compared on held-out particles."]
-        sentences += finding_sentences(states)
+        sentences += state_sentences(fit, states)
     if fit.supported.any() and count > 1:
         moving = resolution(float(np.sort(states.moving_resolution_angstrom)[(count - 1) // 2]))
         sentences.append(f"Half-maps of the {count} states were made by kernel regression.")

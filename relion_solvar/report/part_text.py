@@ -18,7 +18,8 @@ def part_sentences(fit: Fit, states: States) -> list[str]:
     sentences = [f"Part {number}{description(each)}." for number, each in enumerate(parts[:MOST_DESCRIBED], 1)]
     if parts:
         beside = ", beside a diffuse one" * (len(parts) < len(states.parts))
-        sentences.insert(0, f"{_NUMBERS[len(parts) - 1]} {'parts vary' if len(parts) > 1 else 'part varies'}{beside}.")
+        vary = ("parts vary" if len(parts) > 1 else "part varies") + " in each subunit" * bool(states.subunits)
+        sentences.insert(0, f"{_NUMBERS[len(parts) - 1]} {vary}{beside}.")
     if len(parts) > MOST_DESCRIBED:
         sentences.append("The PDF and run_model.star describe the others.")
     sentences += _couplings(states.couplings, parts)

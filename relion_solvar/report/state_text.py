@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from relion_solvar.report.finding_text import finding_sentences
 from relion_solvar.report.phrases import population, resolution, span
+from relion_solvar.report.subunit_text import state_sentences
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM, Fit, States
 
 
@@ -18,7 +18,7 @@ def state_verdict(fit: Fit, states: States, sizes: np.ndarray) -> list[str]:
     if not fit.supported.any():
         return [f"The {len(sizes)} states divide noise, so do not interpret their differences. {consensus}"]
     maps = f"{_resolutions(states)} {consensus}" if len(sizes) > 1 else consensus
-    return [" ".join(finding_sentences(states)), maps]
+    return [" ".join(state_sentences(fit, states)), maps]
 
 
 def last_shell(fit: Fit, states: States) -> list[str]:
@@ -32,10 +32,14 @@ def last_shell(fit: Fit, states: States) -> list[str]:
 def state_table(states: States, sizes: np.ndarray) -> list[list[str]]:
     """A heading, then a row of text for each state."""
     heading = ["State", "Class", "Population", "Particles", "Resolution of what differs", "Resolution of the whole map"]
+    classes = [str(each + 1) for each in states.classes]
+    if states.subunits and states.subunits.patterns:
+        heading[1] = "Pattern"
+        classes = [name[:23] + "..." * (len(name) > 23) for name in states.subunits.patterns.names]
     return [heading] + [
         [
             str(k + 1),
-            str(states.classes[k] + 1),
+            classes[k],
             population(states.population[k], states.population_error[k]),
             f"{size:,}",
             resolution(states.moving_resolution_angstrom[k]),

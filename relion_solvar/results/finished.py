@@ -19,6 +19,7 @@ from relion_solvar.io.tomography.reading import read_tilt_table
 from relion_solvar.results import names, stored
 from relion_solvar.results.nodes import NODES_FILE
 from relion_solvar.results.records import Fit, States
+from relion_solvar.subunits.shapes import Subunits
 
 _WANTED = f"Give {names.DATA} of a finished relion_solvar job, or {names.SELECTED} of a select job."
 _SAME_POSE = 1e-3  # degrees or angstroms
@@ -88,6 +89,11 @@ class FinishedJob:
 
     def check_parts(self, flag: str, numbers: Sequence[int]) -> None:
         self._check_numbers(flag, numbers, "parts", len(self.states.parts))
+
+    def check_subunits(self, flag: str) -> Subunits:
+        if self.states.subunits is None:
+            raise SolvarError(f"{self.directory} has no subunits that vary. Leave out --{flag}.")
+        return self.states.subunits
 
     def _check_numbers(self, flag: str, numbers: Sequence[int], kind: str, count: int) -> None:
         if max(numbers, default=0) > count:

@@ -6,6 +6,7 @@ CLASSES = "run_data_states.star"
 FOR_SUBTRACTION = "run_data_subtract.star"
 MODEL_STAR = "run_model.star"
 LATENTS_STAR = "latents.star"
+SUBUNITS = "subunits.star"
 LATENTS_CSV = "latents.csv"
 CONSENSUS = "run_class001.mrc"
 VARIANCE = "variance.mrc"
@@ -47,6 +48,7 @@ RESULTS = (
     *(CLASSES, FOR_SUBTRACTION, MOVING_MASK, METHODS, "run_half[12]_class001_unfil.mrc"),
     *("components/component[0-9][0-9][0-9].mrc", "parts/part[0-9][0-9][0-9]_mask.mrc", SCRIPT),
     *(f"run_{kind}optimisation_set.star" for kind in ("", "data_cleaned_", "data_states_")),
+    *(SUBUNITS, "subunits/state[0-9][0-9][0-9].mrc"),
     *STATE_FILES,
 )
 
@@ -68,6 +70,10 @@ def component(number: int) -> str:
 
 def part_mask(number: int) -> str:
     return f"parts/part{number:03d}_mask.mrc"
+
+
+def subunit_map(number: int) -> str:
+    return f"subunits/state{number:03d}.mrc"
 
 
 def frame(number: int) -> str:

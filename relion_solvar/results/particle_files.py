@@ -11,6 +11,7 @@ from relion_solvar.io.tomography.tilt_table import TiltTable
 from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, States
+from relion_solvar.results.subunit_files import on_common_copy
 
 _SPARE_LABEL = "rlnParticleFigureOfMerit"  # Subset selection knows it, and no refinement reads it
 
@@ -20,13 +21,14 @@ def write_particles(directory: Path, table: ParticleTable, fit: Fit, states: Sta
     moved = refined and bool(fit.angle_change_degrees.any() or fit.shift_change_angstrom.any())
     table = table.with_poses(fit.euler_degrees, fit.origin_angstrom, fit.used & moved)
     nodes = write_rows(directory / names.DATA, table) + write_rows(directory / names.CLEANED, table, ~fit.outlier)
-    nodes += write_rows(directory / names.CLASSES, table.with_classes(states.labels + 1), ~fit.outlier)
+    turned, kept = on_common_copy(table, fit, states.subunits, ~fit.outlier)
+    nodes += write_rows(directory / names.CLASSES, turned.with_classes(states.labels + 1), kept)
     labels = np.where(fit.outlier, -1, states.labels)
     if not isinstance(table, TiltTable):
         # Subtract reads the class number as the map to subtract, and takes its groups' scales by their order.
         classed = table if CLASS in table.particles else table.with_classes(np.ones_like(labels))
         nodes += write_rows(directory / names.FOR_SUBTRACTION, classed.with_classes(labels + 1, _SPARE_LABEL))
-    return nodes + write_state_particles(directory, table, labels, len(states.centres))
+    return nodes + write_state_particles(directory, turned, np.where(kept, labels, -1), len(states.centres))
 
 
 def write_state_particles(directory: Path, table: ParticleTable, labels: np.ndarray, count: int) -> list[Node]:

@@ -11,6 +11,8 @@ from relion_solvar.results import names
 from relion_solvar.results.reasons import reasons
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.stored import FORMAT_VERSION
+from relion_solvar.results.subunit_files import subunit_tables
+from relion_solvar.subunits.shapes import Subunits
 
 NOT_MEASURED = -1.0  # STAR files have no empty cell
 
@@ -42,6 +44,7 @@ def state_table(
     resolution_angstrom: np.ndarray,
     moving_resolution_angstrom: np.ndarray,
     found: Partition | States | None,
+    subunits: Subunits | None = None,
 ) -> pd.DataFrame:
     """`found` is None for maps at points that a user chose, which have no class or population."""
     numbers = np.arange(1, len(centres) + 1)
@@ -49,6 +52,7 @@ def state_table(
         {
             "solvarState": numbers,
             "solvarMap": [names.state_map(number) for number in numbers.tolist()],
+            **({"solvarPattern": subunits.patterns.names} if subunits and subunits.patterns else {}),
             "solvarParticles": sizes,
             **({} if found is None else _class_columns(found)),
             "solvarResolution": resolution_angstrom,
@@ -64,7 +68,8 @@ def main_state_table(fit: Fit, states: States) -> pd.DataFrame:
     if not len(states.population):
         table = state_table(states.centres, sizes, states.resolution_angstrom, states.resolution_angstrom, None)
         return table.drop(columns="solvarMovingResolution")
-    return state_table(states.centres, sizes, states.resolution_angstrom, states.moving_resolution_angstrom, states)
+    resolutions = states.resolution_angstrom, states.moving_resolution_angstrom
+    return state_table(states.centres, sizes, *resolutions, states, states.subunits)
 
 
 def _class_columns(found: Partition | States) -> dict[str, np.ndarray]:
@@ -152,6 +157,7 @@ def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str,
         "states": main_state_table(fit, states),
         "classes": class_table(finding),
         **part_tables(states),
+        **(subunit_tables(states.subunits) if states.subunits else {}),
         "fsc": shell_table(
             fit, {"solvarConsensusFsc": states.consensus_fsc, **fsc_columns(states.fsc, states.moving_fsc)}
         ),

@@ -119,13 +119,18 @@ def _ring(rng: np.random.Generator) -> Scene:
     return Scene(fixed, [Part(forms, np.degrees(radians))])
 
 
-def _trimer(rng: np.random.Generator) -> Scene:
+def _trimer(rng: np.random.Generator, degrees: Sequence[float] = (0, 9, 18, 27, 36)) -> Scene:
     lobes = ((0.11, 0, -0.09), (0.1, 0.09, 0.1)), ((0.19, 0.1, -0.14), (0.05, 0.05, 0.05))
     base = np.vstack([_domain(rng, *lobe) for lobe in lobes])
-    arm = _swinging(_domain(rng, (0, 0, 0.14), (0.06, 0.07, 0.1)), "y", (0.15, 0, -0.01), np.linspace(0, 36, 5))
+    arm = _swinging(_domain(rng, (0, 0, 0.14), (0.06, 0.07, 0.1)), "y", (0.15, 0, -0.01), np.array(degrees, float))
     turns = (0, 120, 240)
     parts = [Part([_turned(form, "z", turn) for form in arm.forms], arm.values, turn == 0) for turn in turns]
     return Scene(np.vstack([_turned(base, "z", turn) for turn in turns]), parts)
+
+
+def _cooperative(rng: np.random.Generator) -> Scene:
+    by_count = 40, 20 / 3, 15 / 3, 25  # of each pattern with 0 to 3 arms open
+    return replace(_trimer(rng, (0, 40)), populations=[by_count[state.bit_count()] for state in range(8)])
 
 
 def _ligand(rng: np.random.Generator) -> Scene:
@@ -177,6 +182,7 @@ _BUILDERS: dict[str, Callable[[np.random.Generator], Scene]] = {
     "two_motions": _two_motions,
     "ring": _ring,
     "trimer": _trimer,
+    "cooperative": _cooperative,
     "ligand": _ligand,
     "helix": _helix,
     "ladder": _ladder,

@@ -13,6 +13,7 @@ SCENES = {
     "two_motions": "two arms swing independently, inside focus1.mrc and focus2.mrc",
     "ring": "a domain goes round a circle",
     "trimer": "C3, with each copy's arm at its own angle; focus1.mrc holds the first",
+    "cooperative": "C3, with each arm shut or open; 0 to 3 are open in 40, 20, 15 and 25% of the particles",
     "ligand": "a piece with 0.5% of the mass is bound to one particle in ten",
     "helix": "a helix with 1.5% of the mass slides by its own width: nothing changes at low resolution",
     "ladder": "twelve steps of an assembly with seven parts, whose populations run from 25% to 1%",

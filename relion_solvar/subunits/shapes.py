@@ -29,6 +29,11 @@ class Copies:
     coordinates: np.ndarray  # (m, g d) posterior means, copy by copy
     covariance: np.ndarray  # (m, g d, g d) under a unit normal prior
 
+    def once(self, rows: np.ndarray) -> np.ndarray:
+        """(n,) bool: of the (n,) bool `rows`, the first of each particle."""
+        first = np.flatnonzero(rows)[np.unique(self.particle[rows], return_index=True)[1]]
+        return np.bincount(first, minlength=len(rows)) > 0
+
 
 @dataclass(frozen=True)
 class Neighbours:
@@ -54,6 +59,11 @@ class Counts:
     log_likelihood: np.ndarray  # (n, g + 1) of each row, less its largest
     neighbours: tuple[Neighbours, ...]  # the nearest first
 
+    @property
+    def likeliest(self) -> np.ndarray:
+        """(n,) each row's count."""
+        return (self.log_likelihood + np.log(self.population + 1e-12)).argmax(axis=1)
+
 
 @dataclass(frozen=True)
 class Patterns:
@@ -75,6 +85,7 @@ class Subunits:
 
     group: str
     finding: Finding  # of one subunit
+    has_classes: bool  # or is taken to have, if the finding is undecided
     centres: np.ndarray  # (S, d) coordinates
     population: np.ndarray  # (S,) shares of all subunits
     population_error: np.ndarray  # (S,) one standard error
@@ -82,5 +93,6 @@ class Subunits:
     probability: np.ndarray  # (n, g) of that state
     coordinate: np.ndarray | None  # (n, g) each copy's place along the subunit's motion, if it has one
     counted: np.ndarray  # (n,) bool: one row of each particle that was not rejected
-    counts: Counts | None = None  # if the subunit has classes
+    counts: Counts | None = None  # if the subunit has classes, and single copies show them well enough
     patterns: Patterns | None = None  # if the job's states are patterns
+    are_states: bool = False  # if the job's states are the subunit's own, with each row in that of its copy 0

@@ -1,12 +1,9 @@
 """Choosing the domain, or telling the user why there is none."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-import torch.distributed
 
 from relion_solvar.checks.mask_files import load_mask
 from relion_solvar.domain.finding import Domain, LinearModel, changing_regions, find_domain, search_box
@@ -16,7 +13,9 @@ from relion_solvar.io.particles.description import OpticsGroup, ParticleSet
 from relion_solvar.io.particles.reading import Input
 from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.domain import DomainOptions, MotionOptions
+from relion_solvar.pipeline.partition import on_writer
 from relion_solvar.pipeline.reopening import fitted_input
+from relion_solvar.pipeline.subunits import one_subunit
 from relion_solvar.results import names, stored
 from relion_solvar.results.finished import FinishedJob, open_job
 from relion_solvar.results.records import Fit, Halves
@@ -28,8 +27,6 @@ WELL_EXPLAINED = 0.7  # of the same. With less, the user is warned. Noise in the
 MOST_IMBALANCE = 0.6  # between density that is gained and lost. With more, four fifths of the change go one way
 LEAST_CONTRAST = 0.5  # of the median. Fainter images are mostly junk, whose latents would make waypoints of their own
 LEAST_PARTICLES = 50  # in each half-set. Fewer give no map to place the domain by
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,15 @@ def open_model(options: MotionOptions, job: Job) -> tuple[FinishedJob, Halves, I
         )
     finished.check_states("state", [options.state or 1])
     return finished, halves, fitted_input(finished.directory / names.DATA, finished.fit, halves)
+
+
+def on_one_subunit(finished: FinishedJob, halves: Halves, job: Job) -> tuple[FinishedJob, Halves]:
+    """With symmetry, the model of copy 0 alone. Every copy of every particle then shows the domain once."""
+    if finished.fit.copies is None:
+        return finished, halves
+    job.say("   The domain is sought in one subunit, and all symmetry copies are turned onto it")
+    fit, halves, centres = one_subunit(finished.fit, halves, finished.states.centres)
+    return replace(finished, fit=fit, states=replace(finished.states, centres=centres)), halves
 
 
 def check_subtraction(options: DomainOptions, particles: ParticleSet) -> None:
@@ -88,15 +94,6 @@ def search(
 ) -> Found:
     """From the latents of these `rows`. The writer searches, so that all processes have the very same domain."""
     return on_writer(job, lambda: _search(options, finished, halves, rows, choice, job))
-
-
-def on_writer(job: Job, work: Callable[[], Result]) -> Result:
-    """The writer does the `work`, and every process gets its result."""
-    shared = [work() if job.is_writer else None]
-    if job.processes > 1:
-        torch.distributed.broadcast_object_list(shared, device=torch.device("cpu"))
-    assert shared[0] is not None
-    return shared[0]
 
 
 def linear_model(fit: Fit, halves: Halves, rows: np.ndarray) -> tuple[LinearModel, torch.Tensor]:
@@ -144,6 +141,8 @@ def home_state(options: MotionOptions, finished: FinishedJob, rows: np.ndarray) 
     """The state whose frame the maps take, from 0, and the mean latent point (r,) of its `rows`."""
     latents, labels = finished.fit.latents[rows], finished.states.labels[rows]
     means = {int(state): latents[labels == state].mean(0) for state in np.unique(labels)}
+    if finished.states.subunits and finished.states.subunits.patterns:  # whose rows lie on any of their mates
+        means = {state: finished.states.centres[state] for state in means}
     if options.state is None:
         middle = latents.mean(0)
         state = min(means, key=lambda state: (means[state] - middle) ** 2 @ finished.fit.eigenvalues)
