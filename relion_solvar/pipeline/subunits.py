@@ -72,8 +72,8 @@ def _of_patterns(fit: Fit, copies: Copies, subunits: Subunits, populations: Popu
 def symmetric_request(request: MapRequest, found: Partition, subunits: Subunits | None) -> MapRequest:
     """The `request`, with each state's map made from those copies of the particles that show it in its own frame."""
     if subunits and subunits.are_states:
-        fit, halves, centres = one_subunit(request.fit, request.halves, request.centres)
-        return replace(request, fit=fit, halves=halves, centres=centres, shares=found.population)
+        fit, halves, axes = one_subunit(request.fit, request.halves)
+        return replace(request, fit=fit, halves=halves, centres=request.centres @ axes, shares=found.population)
     if subunits and subunits.patterns:
         states, products = subunits.patterns.states, product_table(symmetry_operators(subunits.group))
         in_frame = (states[:, products.T] == states[:, None]).all(axis=2).mean(axis=1)  # of a particle's views
@@ -81,8 +81,8 @@ def symmetric_request(request: MapRequest, found: Partition, subunits: Subunits 
     return request
 
 
-def one_subunit(fit: Fit, halves: Halves, centres: np.ndarray) -> tuple[Fit, Halves, np.ndarray]:
-    """The model as if a focus mask had been on copy 0, and the (K, r) `centres` in that model's latents.
+def one_subunit(fit: Fit, halves: Halves) -> tuple[Fit, Halves, np.ndarray]:
+    """The model as if a focus mask had been on copy 0, and the matrix (r, d) that takes latents to that model's.
 
     The axes are turned, so each half keeps its own model. The other copies' axes become nuisances.
     """
@@ -108,4 +108,4 @@ def one_subunit(fit: Fit, halves: Halves, centres: np.ndarray) -> tuple[Fit, Hal
         latents=fit.latents @ axes,
         latent_covariance=axes.T @ fit.latent_covariance @ axes,
     )
-    return narrowed, replace(halves, halves=(turned(halves.halves[0]), turned(halves.halves[1]))), centres @ axes
+    return narrowed, replace(halves, halves=(turned(halves.halves[0]), turned(halves.halves[1]))), axes

@@ -29,7 +29,7 @@ def measured(group, patterns, sigmas, shared=0.0, unstated=0.0):
     rows, maps = np.arange(count), (np.ones((1, 2, 2, 2)), 200 * SITE, 1.0, np.eye(order), np.eye(order)[:, :1])
     copies = Copies(group, *maps, rows, rows, 0 * rows, means.astype("f4"), covariance.astype("f4"))
     found, _, populations = find_subunits(copies, np.ones(count, bool), seed=0)
-    return found, np.corrcoef(seen.T > (true.min() + true.max()) / 2)[0, 1], populations
+    return found, np.corrcoef((true.min() + true.max()) / 2 < seen.T)[0, 1], populations
 
 
 def assert_counts(counts, patterns, most):

@@ -11,6 +11,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.io.particles.description import OpticsGroup, ParticleSet
 from relion_solvar.io.particles.reading import Input
+from relion_solvar.latents.kmeans import nearest
 from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.domain import DomainOptions, MotionOptions
 from relion_solvar.pipeline.partition import on_writer
@@ -50,11 +51,20 @@ def open_model(options: MotionOptions, job: Job) -> tuple[FinishedJob, Halves, I
 
 def on_one_subunit(finished: FinishedJob, halves: Halves, job: Job) -> tuple[FinishedJob, Halves]:
     """With symmetry, the model of copy 0 alone. Every copy of every particle then shows the domain once."""
-    if finished.fit.copies is None:
+    fit, states = finished.fit, finished.states
+    if fit.copies is None or states.subunits is None:
         return finished, halves
     job.say("   The domain is sought in one subunit, and all symmetry copies are turned onto it")
-    fit, halves, centres = one_subunit(finished.fit, halves, finished.states.centres)
-    return replace(finished, fit=fit, states=replace(finished.states, centres=centres)), halves
+    levels = states.subunits.centres @ fit.copies.from_latents.T
+    fit, halves, axes = one_subunit(fit, halves)
+    if states.subunits.finding.verdict == "classes":
+        # Between two classes, the linear model blends the domain's two places, and a fit would roll it across.
+        levels, records = (levels @ axes).astype(np.float32), []
+        fit = replace(fit, latents=levels[states.subunits.labels[:, 0]])
+        for half in halves.halves:
+            records.append(replace(half, latents=levels[nearest(half.latents[:, : fit.rank], levels)]))
+        halves = replace(halves, halves=(records[0], records[1]))
+    return replace(finished, fit=fit, states=replace(states, centres=states.centres @ axes)), halves
 
 
 def check_subtraction(options: DomainOptions, particles: ParticleSet) -> None:
