@@ -33,7 +33,8 @@ class Tuning:
     band_growth: tuple[float, float] = (1.35, 1.22)  # factor per pass with fixed poses, and with poses kept in reach
     least_band_gain: float = 0.2  # exponent of information in the band, below which the rest holds a few per cent
     search_particles: int = 25_000  # of each half in the first map and the search, where more add little
-    learning_particles: int = 5000  # of each half, which fix the few numbers of a noise spectrum or a mixture
+    learning_particles: int = 5000  # of each half, which fix the few numbers of a mixture or a test
+    few_particles: int = 2000  # of each half, which fix the noise to about 1% and roughly sort out junk
     held_out_share: float = 0.2  # of the particles. The test then sees about as weak a component as the rest can fit
     nuisance_rank: int = 4  # components that absorb what moves outside a focus mask
     tangent_power: float = 3.0  # of its measured share, by which a component counts for poses: an eighth at a half

@@ -17,17 +17,25 @@ from relion_solvar.kernels.interface import Batch, Kernel
 
 _TASK_PARTICLES = 512
 _MANY_PIXELS = 4096  # from which each thread gets more rings, to even out their work
-_NO_GRID = np.zeros((2, 2, 2, 0), np.float32)
+_NO_GRID, _NO_IMAGE = np.zeros((2, 2, 2, 0), np.float32), np.zeros((0, 0), np.complex64)
 
 
 class NumbaKernel(Kernel):
     name = "numba"
 
     def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
-        used = _used_columns(grid.channels, tangent)
-        out = np.empty((len(batch), len(used), len(used)), np.float32)
-        self._run(loops.gram, grid, grid, batch, tangent, _particle_tasks(len(batch)), _first_pixel(batch), used, out)
-        return torch.from_numpy(out)
+        return self._gram(grid, batch, tangent, (_NO_IMAGE, _NO_IMAGE))
+
+    def products(self, grid: Grid, batch: Batch, images: list[Tensor], tangent: Tensor | None = None) -> Tensor:
+        gram = self._gram(grid, batch, tangent, (images[0].numpy(), images[-1].numpy()))
+        return gram[:, grid.channels : grid.channels + len(images)]
+
+    def inverse(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        matrices, pivots = matrices.contiguous(), matrices.new_empty(matrices.shape[:2])
+        threads = torch.get_num_threads()
+        parts = (np.array_split(each.numpy(), threads) for each in (matrices, pivots))
+        list(_pool(threads).map(loops.invert, *parts))
+        return matrices, pivots.log_().sum(1)
 
     def combine(self, grid: Grid, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> Tensor:
         used = _used_columns(grid.channels, tangent)
@@ -49,6 +57,12 @@ class NumbaKernel(Kernel):
         for apart in (rings[::2], rings[1::2]):
             arguments = used, weights, target, units, units[(len(units) - 1) // len(loops.TRIPLE) * len(loops.TRIPLE) :]
             self._run(loops.back_project, grid, out, batch, tangent, reversed(apart), *arguments)
+
+    def _gram(self, grid: Grid, batch: Batch, tangent: Tensor | None, images: loops.Arrays) -> Tensor:
+        used, tasks = _used_columns(grid.channels, tangent), _particle_tasks(len(batch))
+        out = np.empty((len(batch), len(used), len(used)), np.float32)
+        self._run(loops.gram, grid, grid, batch, tangent, tasks, _first_pixel(batch), used, images, out)
+        return torch.from_numpy(out)
 
     def _run(
         self,

@@ -82,6 +82,25 @@ class Kernel(ABC):
         """The adjoint of `to_grid`: (c, b, b, b) real volumes. Overwrites the grid."""
         return gridding.from_grid(grid, self.nearest)
 
+    def inverse(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        """Of (n, v, v) matrices that are at least the identity, and (n,) their log-determinants. Overwrites them."""
+        factor, identity = torch.linalg.cholesky_ex(matrices)[0], torch.eye(matrices.shape[1], device=matrices.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return inverse.mT @ inverse, 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
+
+    def products(self, grid: Grid, batch: Batch, images: list[Tensor], tangent: Tensor | None = None) -> Tensor:
+        """(n, 1 or 2, K) the image's row of `gram`, with each of one or two (n, p) complex `images` in its column.
+
+        The entries for the image and the transfer function mean nothing.
+        """
+        data, rows = batch.data[:, :, : batch.pixel_count].index_select(0, batch.rows), []
+        stored = replace(batch, data=data, rows=torch.arange(len(batch), device=data.device), shift=0 * batch.shift)
+        loss = torch.where(batch.gain > 0, 1 / batch.gain, 0).index_select(0, batch.group)[:, None]
+        for image in images:
+            data[:, :2].copy_((torch.view_as_real(image).mT * loss).clamp_(-6e4, 6e4))
+            rows.append(self.gram(grid, stored, tangent)[:, grid.channels + IMAGE])
+        return torch.stack(rows, 1)
+
     @abstractmethod
     def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
         """(n, K, K) real parts of the columns' inner products."""

@@ -4,7 +4,7 @@ Work is cut into blocks of neighbouring shells. A block is done for many particl
 starts, and particles come sorted by viewing direction, so the voxels in use stay in the cache.
 
 A block's columns lie in `columns[pixel, 2 * K]` as (real, imaginary) pairs, with K padded:
-the grid's lanes, then (image, transfer, shift x, shift y), then with a tangent (turn x, y, z, prediction).
+the grid's lanes, then (image, transfer, shift x, shift y), then with a tangent (turn x, y, z, 0).
 Pixels that fall at x < 0 are held as their conjugates, which changes no inner product.
 """
 
@@ -24,11 +24,13 @@ from relion_solvar.kernels.simd import (
     Count,
     folded,
     load,
+    load_across,
     load_twice,
     prefetch,
     splat,
     splat_pair,
     store,
+    store_across,
     sums,
     widen,
     zero,
@@ -38,8 +40,8 @@ BLOCK = 128  # pixels whose columns stay in the first-level cache
 AHEAD = 8  # pixels by which prefetching leads
 
 # Rows of the scratch array `work[row, pixel]`. Rows 0 to 7 are the corner weights times the transfer function.
-REAL, IMAG, TRANSFER, SIGN, FX, FY, FZ, QX, QY, QZ = range(8, 18)
-WORK_ROWS = 18
+REAL, IMAG, TRANSFER, SIGN, FX, FY, FZ, QX, QY, QZ, KX, KY = range(8, 20)
+WORK_ROWS = 20
 _DOUBLE, TRIPLE = 2 * WIDE, 3 * WIDE  # four sums of three registers leave room for their factors, even with AVX2
 _LINE = 16  # floats in a cache line
 
@@ -61,7 +63,10 @@ def _decode(batch: Arrays, i: int, start: int, count: int, work: ndarray) -> Non
     data, rows, _, shift, group, gain, pixels = batch
     real, imag, transfer = data[rows[i], 0, start:], data[rows[i], 1, start:], data[rows[i], 2, start:]
     factor, kx, ky = gain[group[i], start:], pixels[0, start:], pixels[1, start:]
-    sx, sy = shift[i, 0], shift[i, 1]
+    sx, sy, later = shift[i, 0], shift[i, 1], data[rows[min(i + 1, len(rows) - 1)]]
+    for line in range(BLOCK // (2 * _LINE) + 1):  # images lie too far apart for the processor to foresee the next
+        for part in range(3):
+            prefetch(later[part], start + 2 * _LINE * line)
     for p in range(count):
         turns = kx[p] * sx + ky[p] * sy
         x = (turns - np.floor(turns + float32(0.5))) * float32(-math.pi)  # half the angle, within +-pi/2
@@ -90,7 +95,8 @@ def _locate(batch: Arrays, i: int, start: int, count: int, nearest: bool, work: 
         if nearest:
             x, y, z = np.floor(x + float32(0.5)), np.floor(y + float32(0.5)), np.floor(z + float32(0.5))
         fx, fy, fz = x - np.floor(x), y - np.floor(y), z - np.floor(z)
-        work[SIGN * BLOCK + p] = sign
+        work[SIGN * BLOCK + p], rate = sign, sign * float32(2 * math.pi)
+        work[KX * BLOCK + p], work[KY * BLOCK + p] = rate * kx[p], rate * ky[p]
         work[QX * BLOCK + p], work[QY * BLOCK + p], work[QZ * BLOCK + p] = x, y, z
         work[FX * BLOCK + p], work[FY * BLOCK + p], work[FZ * BLOCK + p] = fx, fy, fz
         low, high = work[TRANSFER * BLOCK + p] * (one - fz), work[TRANSFER * BLOCK + p] * fz
@@ -125,10 +131,16 @@ def _fetch(grid: ndarray, at: int, dy: int, dz: int) -> None:
 
 @_inner
 def _fetch_cell(grid: ndarray, at: int, dx: int, dy: int, dz: int) -> None:
-    for line in range(0, 2 * dx, _LINE):
-        _fetch(grid, at + line, dy, dz)
+    for line in range(2 * dx // _LINE):
+        _fetch(grid, at + _LINE * line, dy, dz)
     if dx % _LINE:
         _fetch(grid, at + 2 * dx - 1, dy, dz)
+
+
+@_inner
+def _fetch_all(values: ndarray) -> None:
+    for line in range(values.size // _LINE):
+        prefetch(values, _LINE * line)
 
 
 @_inner
@@ -167,12 +179,6 @@ def _added(u: tuple[Any, ...], t: Any, v: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 @_inner
-def _zeros(size: Count) -> tuple[Any, ...]:
-    none = zero(size)
-    return none, none, none, none, none, none, none, none
-
-
-@_inner
 def _gather(grid: ndarray, dx: int, stride: int, count: int, scratch: Arrays) -> None:
     """Interpolate the slices. `dx` is the number of floats in a voxel."""
     work, offsets, columns, _ = scratch
@@ -181,7 +187,8 @@ def _gather(grid: ndarray, dx: int, stride: int, count: int, scratch: Arrays) ->
     for p in range(count):
         _fetch_cell(grid, offsets[p + AHEAD], dx, dy, dz)
         w, at = _weights(work, p, WIDE), offsets[p]
-        for lane in range(0, wide, WIDTH):
+        for vector in range(wide // WIDTH):
+            lane = vector * WIDTH
             store(columns, p * stride + lane, _blend(w, _corners(grid, at + lane, dx, dy, dz, WIDE)))
         if wide < dx:
             rest = _corners(grid, at + wide, dx, dy, dz, NARROW)
@@ -189,76 +196,80 @@ def _gather(grid: ndarray, dx: int, stride: int, count: int, scratch: Arrays) ->
 
 
 @_inner
-def _gather_turns(grid: ndarray, dx: int, stride: int, tangent: ndarray, count: int, scratch: Arrays) -> None:
-    """As `_gather`, and from the same corners the prediction and its derivatives by the three turns."""
+def _gather_slopes(grid: ndarray, dx: int, stride: int, tangent: ndarray, count: int, scratch: Arrays) -> None:
+    """As `_gather`. In the last four columns it leaves the prediction's slopes along x, y and z, and the prediction."""
     work, offsets, columns, _ = scratch
     dy, wide = dx * grid.shape[2], dx - dx % WIDTH
     dz = dy * grid.shape[1]
     for p in range(count):
         _fetch_cell(grid, offsets[p + AHEAD], dx, dy, dz)
-        w, at, s = _weights(work, p, WIDE), offsets[p], _zeros(WIDE)
-        for lane in range(0, wide, WIDTH):
-            v = _corners(grid, at + lane, dx, dy, dz, WIDE)
-            store(columns, p * stride + lane, _blend(w, v))
-            s = _added(s, load(tangent, lane, WIDE), v)
-        u = (
-            folded(s[0]),
-            folded(s[1]),
-            folded(s[2]),
-            folded(s[3]),
-            folded(s[4]),
-            folded(s[5]),
-            folded(s[6]),
-            folded(s[7]),
-        )
+        at, none = offsets[p], zero(WIDE)
+        s = none, none, none, none
+        for vector in range(wide // WIDTH):
+            lane = vector * WIDTH
+            value, s = _sloped(_corners(grid, at + lane, dx, dy, dz, WIDE), load(tangent, lane, WIDE), s, work, p, WIDE)
+            store(columns, p * stride + lane, value)
+        u = folded(s[0]), folded(s[1]), folded(s[2]), folded(s[3])
         if wide < dx:
             rest = _corners(grid, at + wide, dx, dy, dz, NARROW)
-            store(columns, p * stride + wide, _blend(_weights(work, p, NARROW), rest))
-            u = _added(u, load(tangent, wide, NARROW), rest)
-        store(columns, p * stride + dx + UNIT, _turns(u, work, p))
+            last, u = _sloped(rest, load(tangent, wide, NARROW), u, work, p, NARROW)
+            store(columns, p * stride + wide, last)
+        store(columns, p * stride + dx + UNIT, sums(u[0], u[1], u[2], u[3]))
 
 
 @_inner
-def _turns(u: tuple[Any, ...], work: ndarray, p: int) -> Any:
-    """The derivatives by the turns and the prediction, from narrow vectors that sum to its value at each corner."""
-    fx, fy = splat(work, FX * BLOCK + p, NARROW), splat(work, FY * BLOCK + p, NARROW)
-    fz, x = splat(work, FZ * BLOCK + p, NARROW), splat(work, QX * BLOCK + p, NARROW)
-    y, z = splat(work, QY * BLOCK + p, NARROW), splat(work, QZ * BLOCK + p, NARROW)
-    z0, z1, z2, z3 = u[4] - u[0], u[5] - u[1], u[6] - u[2], u[7] - u[3]
-    u0, u1, u2, u3 = u[0] + fz * z0, u[1] + fz * z1, u[2] + fz * z2, u[3] + fz * z3
+def _sloped(v: tuple[Any, ...], t: Any, s: tuple[Any, ...], work: ndarray, p: int, size: Count) -> tuple[Any, Any]:
+    """The slices between the corners `v`; and the sums `s`, plus their three slopes and themselves times `t`."""
+    fx, fy = splat(work, FX * BLOCK + p, size), splat(work, FY * BLOCK + p, size)
+    fz, transfer = splat(work, FZ * BLOCK + p, size), splat(work, TRANSFER * BLOCK + p, size)
+    z0, z1, z2, z3 = v[4] - v[0], v[5] - v[1], v[6] - v[2], v[7] - v[3]
+    u0, u1, u2, u3 = v[0] + fz * z0, v[1] + fz * z1, v[2] + fz * z2, v[3] + fz * z3
     y0, y1 = u2 - u0, u3 - u1
     u0, z0, z1 = u0 + fy * y0, z0 + fy * (z2 - z0), z1 + fy * (z3 - z1)
     gx, gy, gz = u1 + fy * y1 - u0, y0 + fx * (y1 - y0), z0 + fx * (z1 - z0)
-    turns = sums(y * gz - z * gy, z * gx - x * gz, x * gy - y * gx, u0 + fx * gx)
-    return turns * splat(work, TRANSFER * BLOCK + p, NARROW)
+    value, t = u0 + fx * gx, t * transfer
+    return value * transfer, (s[0] + t * gx, s[1] + t * gy, s[2] + t * gz, s[3] + t * value)
+
+
+@_inner
+def _row(work: ndarray, row: int, p: int) -> Any:
+    return load(work, row * BLOCK + p, NARROW)
+
+
+@_inner
+def _other_columns(floats: int, stride: int, turning: Count, count: int, scratch: Arrays) -> None:
+    """Fill in the columns after the slices, for a vector of pixels at a time."""
+    work, _, columns, _ = scratch
+    none = zero(NARROW)
+    for vector in range((count + UNIT - 1) // UNIT):
+        p, rates = vector * UNIT, (none, none, none, none)
+        at = p * stride + floats
+        if len(turning):
+            xr, xi, yr, yi, zr, zi, real, imag = load_across(columns, at + UNIT, stride)
+            x, y, z = _row(work, QX, p), _row(work, QY, p), _row(work, QZ, p)
+            turns = y * zr - z * yr, y * zi - z * yi, z * xr - x * zr, z * xi - x * zi, x * yr - y * xr, x * yi - y * xi
+            store_across(columns, at + UNIT, stride, turns + (none, none))
+            kx, ky, imag = _row(work, KX, p), _row(work, KY, p), none - imag
+            rates = kx * imag, kx * real, ky * imag, ky * real
+        image = _row(work, REAL, p), _row(work, IMAG, p) * _row(work, SIGN, p), _row(work, TRANSFER, p), none
+        store_across(columns, at, stride, image + rates)
 
 
 @_inner
 def _fill(source: Source, batch: Arrays, i: int, start: int, count: int, scratch: Arrays) -> None:
-    """Fill in the columns of particle i over one block of pixels, and zeros up to a multiple of 4 pixels."""
+    """Fill in the columns of particle i over one block of pixels."""
     grid, nearest, tangents, units, turning = source
-    work, offsets, columns, _ = scratch
+    work, offsets, _, _ = scratch
     floats, stride = UNIT * len(units), _stride(source)
     _decode(batch, i, start, count, work)
     _locate(batch, i, start, count, nearest, work)
     if floats:
         _address(grid, count, work, offsets)
     if len(turning):
-        _gather_turns(grid, floats, stride, tangents[i], count, scratch)
-        kx, ky = batch[6][0, start:], batch[6][1, start:]
-        for p in range(count):
-            row, scale = columns[p], float32(2 * math.pi) * work[SIGN * BLOCK + p]
-            real, imag = -scale * row[floats + 15], scale * row[floats + 14]
-            row[floats + 4], row[floats + 5] = kx[p] * real, kx[p] * imag
-            row[floats + 6], row[floats + 7] = ky[p] * real, ky[p] * imag
+        _gather_slopes(grid, floats, stride, tangents[i], count, scratch)
     elif floats:
         _gather(grid, floats, stride, count, scratch)
-    for p in range(count):
-        row = columns[p]
-        row[floats], row[floats + 1] = work[REAL * BLOCK + p], work[IMAG * BLOCK + p] * work[SIGN * BLOCK + p]
-        row[floats + 2] = work[TRANSFER * BLOCK + p]
-    for at in range(count * stride, (count + 3) // 4 * 4 * stride, WIDTH):
-        store(columns, at, zero(WIDE))
+    _other_columns(floats, stride, turning, count, scratch)
 
 
 @_inner
@@ -274,24 +285,38 @@ def _stride(source: Source) -> int:
 
 
 @_inner
-def _tile(columns: ndarray, row: int, lane: int, size: Count, stride: int, count: int, gram: ndarray) -> None:
-    """Add the products of four columns with a vector of columns."""
-    a = b = c = d = zero(size)
-    for p in range(count):
-        u, at = load(columns, p * stride + lane, size), p * stride + row
-        a, b = a + u * splat_pair(columns, at, size), b + u * splat_pair(columns, at + 2, size)
-        c, d = c + u * splat_pair(columns, at + 4, size), d + u * splat_pair(columns, at + 6, size)
-    at = row // 2 * stride + lane
-    for total in (a, b, c, d):
-        store(gram, at, load(gram, at, size) + total)
-        at += stride
+def _times_four(s: tuple[Any, ...], u: Any, columns: ndarray, at: int, size: Count) -> tuple[Any, ...]:
+    """The sums `s`, plus `u` times each of the four columns from `at` on."""
+    return (
+        s[0] + u * splat_pair(columns, at, size), s[1] + u * splat_pair(columns, at + 2, size),
+        s[2] + u * splat_pair(columns, at + 4, size), s[3] + u * splat_pair(columns, at + 6, size),
+    )  # fmt: skip
 
 
 @_inner
-def _accumulate(columns: ndarray, floats: int, stride: int, count: int, gram: ndarray) -> None:
-    """Add the block's products to `gram[K, 2 * K]`, on and below the diagonal."""
-    for row in range(0, floats, UNIT):
-        for lane in range(0, row + 1, 3 * WIDTH):
+def _tile(columns: ndarray, row: int, lane: int, size: Count, stride: int, count: int, gram: ndarray) -> None:
+    """Add the products of four columns with a vector of columns."""
+    none, ways = zero(size), 2 if len(size) == len(WIDE) else 1  # with fewer than eight sums, each waits for its last
+    even = odd = none, none, none, none
+    for step in range((count + ways - 1) // ways):
+        at = step * ways * stride
+        even = _times_four(even, load(columns, at + lane, size), columns, at + row, size)
+        if ways == 2:
+            odd = _times_four(odd, load(columns, at + stride + lane, size), columns, at + stride + row, size)
+    for k in range(4):
+        at = (row // 2 + k) * stride + lane
+        store(gram, at, load(gram, at, size) + (even[k] + odd[k]))
+
+
+@_inner
+def _accumulate(columns: ndarray, first_unit: int, floats: int, stride: int, count: int, gram: ndarray) -> None:
+    """Add the block's products to `gram[K, 2 * K]`, on and below the diagonal, in the rows from `first_unit` on."""
+    if count % 2:
+        columns[count] = 0
+    for unit in range(first_unit, floats // UNIT):
+        row = unit * UNIT
+        for triple in range(row // (3 * WIDTH) + 1):
+            lane = triple * 3 * WIDTH
             if row - lane >= 2 * WIDTH:
                 _tile(columns, row, lane, TRIPLE, stride, count, gram)
             elif row - lane >= WIDTH:
@@ -342,14 +367,16 @@ def _scatter(out: ndarray, dx: int, active: ndarray, count: int, scratch: Arrays
         if dx % _LINE:
             _fetch_cell(out, offsets[p + AHEAD], dx, dy, dz)
         else:
-            for line in range(0, dx, _LINE):
+            for number in range(dx // _LINE):
+                line = number * _LINE
                 if active[line] | active[line + _LINE - WIDTH]:
                     _fetch(out, offsets[p + AHEAD] + line, dy, dz)
                     _fetch(out, offsets[p + AHEAD] + line + dx, dy, dz)
         if work[TRANSFER * BLOCK + p] == 0:  # may be clamped onto voxels that another thread owns
             continue
         w, at = _weights(work, p, WIDE), offsets[p]
-        for lane in range(0, wide, WIDTH):
+        for vector in range(wide // WIDTH):
+            lane = vector * WIDTH
             if active[lane]:
                 _spread(out, at + lane, dx, dy, dz, load(mixed, p * dx + lane, WIDE), w, WIDE)
         if wide < dx and active[wide]:
@@ -365,18 +392,47 @@ def _any(mix: ndarray, first: int, last: int) -> bool:
     return False
 
 
+@_inner
+def _put_images(images: Arrays, i: int, start: int, count: int, floats: int, scratch: Arrays) -> None:
+    """Put two complex images in place of the columns of the image and the transfer function."""
+    work, _, columns, _ = scratch
+    for k in range(2):
+        image = images[k][i, start:]
+        for line in range(2 * BLOCK // _LINE):
+            prefetch(image, images[k].shape[1] + line * _LINE // 2)  # the next particle's
+        for p in range(count):
+            columns[p, floats + 2 * k] = image[p].real
+            columns[p, floats + 2 * k + 1] = image[p].imag * work[SIGN * BLOCK + p]
+
+
 @_entry
 def gram(
-    source: Source, batch: Arrays, first: int, last: int, scratch: Arrays, inner: int, used: ndarray, out: ndarray
+    source: Source,
+    batch: Arrays,
+    first: int,
+    last: int,
+    scratch: Arrays,
+    inner: int,
+    used: ndarray,
+    images: Arrays,
+    out: ndarray,
 ) -> None:
-    """Write the inner products of the padded columns `used`, from pixel `inner` on, into `out[first:last]`."""
+    """Write the inner products of the padded columns `used`, from pixel `inner` on, into `out[first:last]`.
+
+    Unless they are empty, the two `images[particle, pixel]` stand for the image and the transfer function, and the
+    slices' products with each other are left out.
+    """
+    skipped = len(source[3]) if len(images[0]) else 0
     floats, stride, pixels = _floats(source), _stride(source), batch[6].shape[1]
     totals = np.zeros((last - first, floats // 2, stride), float32)
     for start in range(inner, pixels, BLOCK):
         count = min(BLOCK, pixels - start)
         for i in range(first, last):
+            _fetch_all(totals[i - first])
             _fill(source, batch, i, start, count, scratch)
-            _accumulate(scratch[2], floats, stride, count, totals[i - first])
+            if len(images[0]):
+                _put_images(images, i, start, count, UNIT * skipped, scratch)
+            _accumulate(scratch[2], skipped, floats, stride, count, totals[i - first])
     for i in range(first, last):
         total = totals[i - first]
         for j in range(len(used)):
@@ -431,6 +487,7 @@ def back_project(
         for i in range(len(mix)):
             if not wanted[i]:
                 continue
+            _fetch_all(mix[i])
             _fill(source, batch, i, start, count, scratch)
             for at in range(0, len(paired), UNIT):
                 store(paired, at, load_twice(mix[i], at >> 1, NARROW))
@@ -439,6 +496,48 @@ def back_project(
             _mix(paired, used, dx, last, rest, stride, count, scratch)
             _address(out, count, scratch[0], scratch[1])
             _scatter(out, dx, active[i], count, scratch)
+
+
+@_inner
+def _dot(values: ndarray, at: int, step: int, other: int, other_step: int, count: int) -> Any:
+    """Of two runs of vectors. Places and steps are counted in vectors."""
+    total = zero(WIDE)
+    for k in range(count):
+        total = total + load(values, (at + k * step) * WIDTH, WIDE) * load(
+            values, (other + k * other_step) * WIDTH, WIDE
+        )
+    return total
+
+
+@_entry
+def invert(matrices: ndarray, pivots: ndarray) -> None:
+    """Replace each (v, v) matrix, which is at least the identity, by its inverse, and write its (v,) Cholesky `pivots`.
+
+    Each lane of a vector holds another matrix. Its lower triangle becomes the factor, its inverse, then the result.
+    """
+    v = matrices.shape[1]
+    a = np.ones((v, v, WIDTH), float32)
+    for first in range(0, len(matrices), WIDTH):
+        lanes = min(WIDTH, len(matrices) - first)
+        for i in range(v):
+            for j in range(i + 1):
+                for lane in range(lanes):
+                    a[i, j, lane] = matrices[first + lane, i, j]
+                at = (i * v + j) * WIDTH
+                rest = load(a, at, WIDE) - _dot(a, i * v, 1, j * v, 1, j)
+                store(a, at, rest * load(a, (j * v + j) * WIDTH, WIDE) if j < i else rest)
+            for lane in range(lanes):
+                pivots[first + lane, i] = pivot = float32(1) if a[i, i, lane] < 1 else a[i, i, lane]
+                a[i, i, lane] = float32(1) / np.sqrt(pivot)
+        for i in range(v):
+            scale = zero(WIDE) - load(a, (i * v + i) * WIDTH, WIDE)
+            for j in range(i):
+                store(a, (i * v + j) * WIDTH, scale * _dot(a, i * v + j, 1, j * v + j, v, i - j))
+        for i in range(v):
+            for j in range(i + 1):
+                store(a, (i * v + j) * WIDTH, _dot(a, i * v + i, v, i * v + j, v, v - i))
+                for lane in range(lanes):
+                    matrices[first + lane, i, j] = matrices[first + lane, j, i] = a[i, j, lane]
 
 
 def new_scratch(source: Source, out_floats: int) -> Arrays:

@@ -21,6 +21,8 @@ from numba.extending import models, overload, register_model
 intrinsic: Callable[[Callable[..., Any]], Any] = typed_intrinsic
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+# Shuffles that interleave two registers' floats, pairs and halves: the lanes of one result, and the step to the next.
+_TRANSPOSING = ([0, 8, 1, 9, 4, 12, 5, 13], 2), ([0, 1, 8, 9, 4, 5, 12, 13], 2), ([0, 1, 2, 3, 8, 9, 10, 11], 4)
 
 
 def _has_avx512() -> bool:
@@ -97,6 +99,49 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
             builder.store(piece, _address(context, builder, signature, arguments, piece.type, lanes[0]), align=4)
 
     return types.void(array, types.intp, value), generate
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Of eight narrow registers."""
+    for lanes, step in _TRANSPOSING:
+        both = lanes, [lane + step for lane in lanes]
+        rows = [_shuffle(builder, rows[at], rows[at + 1], each) for each in both for at in (0, 2, 4, 6)]
+    return [rows[at] for at in (0, 2, 1, 3, 4, 6, 5, 7)]
+
+
+def _strided(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The addresses of eight narrow vectors, from an array, an index and a stride."""
+    array, index, stride = arguments[:3]
+    indices = (builder.add(index, builder.mul(stride, stride.type(row))) for row in range(UNIT))
+    return [_address(context, builder, signature, (array, at), ir.VectorType(_FLOAT, UNIT)) for at in indices]
+
+
+@intrinsic
+def load_across(_: Any, array: Any, index: Any, stride: Any) -> Any:
+    """Eight narrow vectors. Lane j of the k-th is the float at `index + j * stride + k`."""
+    result = types.UniTuple(VectorType(UNIT), UNIT)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = [builder.load(address, align=4) for address in _strided(context, builder, signature, arguments)]
+        return context.make_tuple(
+            builder, result, [cgutils.pack_struct(builder, [v]) for v in _transposed(builder, rows)]
+        )
+
+    return result(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_across(_: Any, array: Any, index: Any, stride: Any, values: Any) -> Any:
+    """The reverse of `load_across`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = [builder.extract_value(arguments[3], [row, 0]) for row in range(UNIT)]
+        for row, address in zip(
+            _transposed(builder, rows), _strided(context, builder, signature, arguments), strict=True
+        ):
+            builder.store(row, address, align=4)
+
+    return types.void(array, types.intp, types.intp, values), generate
 
 
 @intrinsic

@@ -47,13 +47,12 @@ class ViewBatch(Batch):
         shift = (self.to_image @ shift.reshape(len(mix), 3, -1)).reshape(len(mix), 2, *mix.shape[2:])
         return torch.cat([before, shift, turn], 1), self.per_image(tangent)
 
-    def view_gram(self, gram: Tensor, with_pose: bool) -> Tensor:
-        """The images' Gram matrices (m, K, K) as the views'."""
-        if with_pose and self.to_image is not None:
-            for _ in range(2):
-                before, shift, turn = gram.tensor_split([-_SHIFT_FROM_END, -3], 2)
-                gram = torch.cat([before, shift @ self.to_image, turn], 2).mT
-        return self.per_view(gram)
+    def view_columns(self, values: Tensor, with_pose: bool) -> Tensor:
+        """(m, a, K) values along the images' columns, as values along the views'."""
+        if not with_pose or self.to_image is None:
+            return values
+        before, shift, turn = values.tensor_split([-_SHIFT_FROM_END, -3], 2)
+        return torch.cat([before, shift @ self.to_image, turn], 2)
 
 
 class ViewKernel(Kernel):
@@ -68,7 +67,17 @@ class ViewKernel(Kernel):
         if not isinstance(batch, ViewBatch):
             return self.kernel.gram(grid, batch, tangent)
         gram = self.kernel.gram(grid, batch.images, None if tangent is None else batch.per_image(tangent))
-        return batch.view_gram(gram, tangent is not None)
+        for _ in range(2):
+            gram = batch.view_columns(gram, tangent is not None).mT
+        return batch.per_view(gram)
+
+    def products(self, grid: Grid, batch: Batch, images: list[Tensor], tangent: Tensor | None = None) -> Tensor:
+        assert isinstance(batch, ViewBatch)
+        rows = self.kernel.products(grid, batch.images, images, None if tangent is None else batch.per_image(tangent))
+        return batch.per_view(batch.view_columns(rows, tangent is not None))
+
+    def inverse(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        return self.kernel.inverse(matrices)
 
     def combine(self, grid: Grid, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> Tensor:
         return self.kernel.combine(grid, *_as_images(batch, mix, tangent))

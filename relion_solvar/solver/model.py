@@ -112,6 +112,10 @@ class HalfModel:
         """With the views at `index` alone."""
         return self.per_view(lambda values: values.index_select(0, index))
 
+    def with_rows(self, index: Tensor, known: "HalfModel") -> "HalfModel":
+        """With the views of `known` in place of those at `index`."""
+        return self.per_view(lambda old, new: old.index_copy(0, index, new), known)
+
 
 @dataclass(frozen=True)
 class Model:

@@ -6,6 +6,7 @@ solvent may be quieter, and each pixel counts by its squared transfer function, 
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from relion_solvar.fourier.disc import disc_pixels, from_disc, to_disc
@@ -19,7 +20,7 @@ _CHUNK = 256
 
 def noise_sample(views: Views) -> np.ndarray:
     """Indices of the views that the spectrum is measured on. Many groups need more."""
-    return views.first(max(TUNING.learning_particles, TUNING.pooled_noise_views * len(views.magnification)))
+    return views.first(max(TUNING.few_particles, TUNING.pooled_noise_views * len(views.magnification)))
 
 
 def round_window(box: int, radius: float, device: torch.device) -> Tensor:
@@ -34,7 +35,7 @@ class NoiseMeter:
 
     def __init__(self, groups: int, band: int, device: torch.device, diameter: float = 1.0) -> None:
         """`band` is the last shell of the images that the residuals hold, and `diameter` is in box widths."""
-        self.band, self.box = band, 2 * (band + 3)
+        self.band, self.box = band, 2 * next_fast_len(band + 3, real=True)
         self.window = round_window(self.box, TUNING.noise_window * diameter, device)
         self.sums = self.window.new_zeros((2, groups, disc_pixels(band).shape[1]))  # observed power, squared transfer
         self.counts = self.window.new_zeros(groups)

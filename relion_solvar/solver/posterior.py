@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from relion_solvar.kernels.interface import IMAGE, SHIFT
+from relion_solvar.kernels.interface import IMAGE, SHIFT, Kernel
 from relion_solvar.optics.poses import composed
 from relion_solvar.solver.model import HalfModel, Prior
 from relion_solvar.solver.views import Poses
 from relion_solvar.tuning import TUNING
+
+_ROUNDING = 2e-5  # relative. A diagonal that is raised by its rounding error keeps a matrix definite
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Layout:
 class Observations:
     """Each view's likelihood, in terms of the variables' departure from their prior means."""
 
+    kernel: Kernel  # that made them, and will invert their precisions
     layout: Layout
     centre: Tensor  # (n, v) prior means
     scale: Tensor  # (n, v) the variables are centre + scale * (root @ unit normal)
@@ -75,7 +78,7 @@ class Observations:
     noise: Tensor  # (n,) by which the Gram matrix was divided
 
     @classmethod
-    def of(cls, gram: Tensor, group: Tensor, half: HalfModel) -> "Observations":
+    def of(cls, kernel: Kernel, gram: Tensor, group: Tensor, half: HalfModel) -> "Observations":
         """From (n, K, K) Gram matrices. Poses are variables if these have the tangent's columns."""
         channels = half.channels
         layout = Layout(channels, half.poses.shift.shape[1] * (gram.shape[1] > channels + SHIFT.start))
@@ -91,13 +94,8 @@ class Observations:
         residual = signal - (precision * centre[:, None]).sum(2)
         energy = gram[:, channels + IMAGE, channels + IMAGE] / noise - ((signal + residual) * centre).sum(1)
         precision.mul_(scale[:, None]).mul_(scale[:, :, None])
-        weight = half.quality.weight
-        return cls(layout, centre, scale, precision, residual * scale, energy, weight, weight * ~half.relocated, noise)
-
-    def whitened(self, prior_factor: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior precision (n, v, v) and linear term (n, v) of the unit normal variables."""
-        precision = (self.precision @ prior_factor).mT @ prior_factor
-        return precision.add_(torch.eye(prior_factor.shape[1], device=prior_factor.device)), self.signal @ prior_factor
+        weights = half.quality.weight, half.quality.weight * ~half.relocated
+        return cls(kernel, layout, centre, scale, precision, residual * scale, energy, *weights, noise)
 
 
 @dataclass(frozen=True)
@@ -110,12 +108,12 @@ class Posterior:
 
     @classmethod
     def of(cls, observations: Observations, prior_factor: Tensor) -> "Posterior":
-        precision, signal = observations.whitened(prior_factor)
-        factor, identity = cholesky(precision), torch.eye(signal.shape[1], device=signal.device)
-        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-        covariance = inverse.mT @ inverse
+        precision = (observations.precision @ prior_factor).mT @ prior_factor
+        signal = observations.signal @ prior_factor
+        precision.diagonal(dim1=1, dim2=2).add_(1).mul_(1 + _ROUNDING)
+        covariance, log_determinant = observations.kernel.inverse(precision)
         mean = (covariance * signal[:, None]).sum(2)
-        gain = (mean * signal).sum(1) / 2 - factor.diagonal(dim1=1, dim2=2).log().sum(1)
+        gain = ((mean * signal).sum(1) - log_determinant) / 2
         return cls(observations, prior_factor, mean, covariance, gain)
 
     def mean(self) -> Tensor:
@@ -153,8 +151,8 @@ def _pose_scale(half: HalfModel) -> Tensor:
 
 
 def cholesky(precision: Tensor) -> Tensor:
-    """Lower factors of (n, v, v) precisions. The diagonal is raised by its rounding error, to keep them definite."""
-    precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 2e-5)
+    """Lower factors of (n, v, v) precisions, whose diagonals are first raised in place."""
+    precision.diagonal(dim1=-2, dim2=-1).mul_(1 + _ROUNDING)
     return torch.linalg.cholesky_ex(precision)[0]
 
 

@@ -17,8 +17,8 @@ from relion_solvar.solver.collective import from_writer, sum_over_processes, to_
 from relion_solvar.solver.fisher import fisher_pass
 from relion_solvar.solver.halves import agreement, paired, regularised
 from relion_solvar.solver.history import Candidate, PassSummary
-from relion_solvar.solver.junk.classifying import classify, trusting_if_unrelated
-from relion_solvar.solver.model import Model
+from relion_solvar.solver.junk.classifying import classify, trusting_if_unrelated, with_newcomers_classified
+from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.paper import adam
 from relion_solvar.solver.poses.comparison import unrefined
 from relion_solvar.solver.poses.polishing import polished
@@ -117,10 +117,10 @@ def test_components(problem: Problem, state: SolverState) -> SolverState:
     """The held-out particles come in, and decide which components are reported."""
     is_adam, seen = problem.settings.optimiser == "adam", state.sample
     if state.model.rank and not is_adam:
-        state = one_pass(problem, state, state.model.band)
+        state = _changed(problem, state, state.model.band, regularised)  # no longer as candidates
     state = replace(_grown(problem, state, _all_particles(problem)), stage=DONE if is_adam else "finish")
     if state.sample != seen:
-        state = _changed(problem, state, state.model.band, partial(updated, classify))
+        state = replace(state, model=_for_newcomers(with_newcomers_classified, problem, state.model, seen))
     if not state.model.ranks[0]:
         return state
     support = tested(problem, state.model, seen)
@@ -137,14 +137,8 @@ def finish(problem: Problem, state: SolverState) -> SolverState:
     if settings.refine_poses:
         state = one_pass(problem, state, band)
     state = one_pass(problem, state, band, with_junk=True)
-    weakest = state.support.evidence[state.support.supported].min(initial=np.inf) if state.support else np.inf
-    if has_searched and settings.rank is None and state.model.ranks[0] > 1 and weakest < TUNING.sure_evidence:
-        # A weak component may have owed its evidence to poses that have now been corrected.
-        model, evidence, _ = screened(problem, state.model, TUNING.search_particles)
-        kept = evidence > TUNING.screened_evidence
-        kept[0] = kept[model.ranks[0] :] = True
-        if not kept.all():
-            state = one_pass(problem, _pruned(problem, replace(state, model=model), kept, evidence), band)
+    if has_searched and settings.rank is None:
+        state = _screened_again(problem, state)
     return replace(state, stage="polish" if 0 < state.polishing_band < problem.full_band else DONE)
 
 
@@ -196,11 +190,7 @@ def one_pass(problem: Problem, state: SolverState, band: int, with_junk: bool = 
         component_band=min(last.band, band) if last else band,
     )
     halves, gains = zip(*each_half(step, problem, model), strict=True)
-    model = model.with_halves(halves)
-    if state.stage == "test":  # the screen has chosen axes that part true variance from false, and they must stay
-        model = regularised(problem, model)
-    else:
-        model = paired(problem, regularised(problem, paired(problem, model)))
+    model = paired(problem, regularised(problem, paired(problem, model.with_halves(halves))))
     return _recorded(problem, state, model, gains[0] + gains[1])
 
 
@@ -290,14 +280,18 @@ def _grown(problem: Problem, state: SolverState, particles: tuple[int, int]) -> 
     """With so many particles. Those beyond the present sample catch up under the present volumes."""
     if particles == state.sample:
         return state
-    problem, model = problem.sample(particles), state.model
-    bands = [*_approach(problem), *_wider_bands(problem, _search_band(problem))] * problem.settings.refine_poses
-    bands = [*(band for band in bands if band < model.band), model.band]
-    halves = [
-        admitted(Shared.of(problem, model, index), problem.halves[index], model.halves[index], known, bands)
-        for index, known in enumerate(state.sample)
-    ]
-    return replace(state, model=model.with_halves(halves).as_the_writer_has_it(), sample=particles)
+    last, steps = state.model.band, (*_approach(problem), *_wider_bands(problem, _search_band(problem)))
+    bands = [*(band for band in steps if band < last), last]
+    if not problem.settings.refine_poses:  # only the contrast need be roughly right
+        bands = [min(_search_band(problem), last)]
+    model = _for_newcomers(partial(admitted, bands=bands), problem.sample(particles), state.model, state.sample)
+    return replace(state, model=model, sample=particles)
+
+
+def _for_newcomers(step: Callable[..., HalfModel], problem: Problem, model: Model, known: tuple[int, int]) -> Model:
+    """As `updated`, for a step that is also told how many particles its half knew before."""
+    shared = (Shared.of(problem, model, index) for index in (0, 1))
+    return model.with_halves(map(step, shared, problem.halves, model.halves, known)).as_the_writer_has_it()
 
 
 def _screened(problem: Problem, state: SolverState) -> SolverState:
@@ -313,6 +307,19 @@ def _screened(problem: Problem, state: SolverState) -> SolverState:
         index = np.arange(model.rank)
         return replace(state, model=model.keep((index < wanted) | (index >= model.ranks[0])))
     return _pruned(problem, replace(state, model=model), kept, evidence)
+
+
+def _screened_again(problem: Problem, state: SolverState) -> SolverState:
+    """A weak component may have owed its evidence to poses that have since been corrected."""
+    support, rank = state.support, state.model.ranks[0]
+    if not support or rank < 2 or support.evidence[support.supported].min() >= TUNING.sure_evidence:
+        return state
+    model, evidence, _ = screened(problem, state.model, TUNING.search_particles)
+    kept = evidence > TUNING.screened_evidence
+    kept[0] = kept[rank:] = True
+    if kept.all():
+        return state
+    return one_pass(problem, _pruned(problem, replace(state, model=model), kept, evidence), model.band)
 
 
 def _pruned(problem: Problem, state: SolverState, kept: np.ndarray, evidence: np.ndarray) -> SolverState:

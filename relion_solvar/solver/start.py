@@ -110,11 +110,6 @@ def with_input_rows(half: HalfModel, views: Views) -> HalfModel:
     return replace(half, coefficients=coefficients, poses=poses, anchor=poses, quality=Quality.trusting(coefficients))
 
 
-def with_rows(half: HalfModel, index: Tensor, known: HalfModel) -> HalfModel:
-    """The half with the views of `known` in place of those at `index`."""
-    return half.per_view(lambda old, new: old.index_copy(0, index, new), known)
-
-
 def admitted(shared: Shared, views: Views, half: HalfModel, known: int, bands: list[int]) -> HalfModel:
     """The `half` of the first `known` particles, with all the `views`. The new ones are aligned in each band in turn.
 
@@ -128,4 +123,4 @@ def admitted(shared: Shared, views: Views, half: HalfModel, known: int, bands: l
     for band in bands:
         rows = stepped(rows, posteriors_of(rows, observe(shared, newcomers, rows, grid, band)))
     rows = replace(rows, quality=replace(rows.quality, weight=0 * rows.quality.weight))
-    return with_rows(with_rows(whole, views.tensor(old), half), views.tensor(new), rows)
+    return whole.with_rows(views.tensor(old), half).with_rows(views.tensor(new), rows)

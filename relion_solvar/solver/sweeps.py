@@ -25,7 +25,7 @@ def observe(shared: Shared, views: Views, half: HalfModel, grid: Grid, band: int
     for part, batch in views.batches(half.poses, views.weighting(shared.noise, band or shared.band)):
         rows = half.part(part)
         gram = shared.kernel.gram(grid, batch, tangent(shared, rows))
-        observations.append(Observations.of(gram, batch.view_group, rows))
+        observations.append(Observations.of(shared.kernel, gram, batch.view_group, rows))
     return observations
 
 

@@ -160,10 +160,12 @@ class Views:
         """
         pixels = disc_pixels(image_band(self.magnification, band))
         shell = np.rint(np.hypot(*pixels)).astype(np.int64)
-        reach = np.linalg.norm(self.magnification @ pixels, axis=1)
-        inside = self.tensor((reach < band + 0.5) & (reach >= first_shell - 0.5))
-        variance = noise.index_select(1, self.tensor(shell.clip(max=noise.shape[1] - 1)))
-        return Weighting(self.tensor(pixels.astype(float)), inside * (2 / variance).sqrt())
+        # There may be thousands of groups, so whatever has a row for each is made on the device.
+        metric = self.tensor(self.magnification.transpose(0, 2, 1) @ self.magnification).flatten(1)
+        squares = metric @ self.tensor((pixels[:, None] * pixels).reshape(4, -1).astype(float))
+        outside = (squares >= (band + 0.5) ** 2) | (squares < max(first_shell - 0.5, 0) ** 2)
+        gain = (2 / noise).sqrt().index_select(1, self.tensor(shell.clip(max=noise.shape[1] - 1)))
+        return Weighting(self.tensor(pixels.astype(float)), gain.masked_fill_(outside, 0))
 
     def batch_size(self, pixels: int) -> int:
         return max(self.images.batch_size(pixels) // (self.tilts.most if self.tilts else 1), 1)

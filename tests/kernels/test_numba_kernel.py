@@ -11,10 +11,11 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from kernel_problems import CPU, ROUNDING, Case, differences, normal, random_batch
+from kernel_problems import CPU, ROUNDING, Case, differences, noise_grid, normal, random_batch, relative_error
 
 from relion_solvar.kernels import cpu
 from relion_solvar.kernels.cpu import NumbaKernel
+from relion_solvar.kernels.reference import TorchKernel
 
 GROUPS = (0.7, 1.0, 1.4)
 CASES = {
@@ -86,3 +87,23 @@ def test_back_projection_repeats_exactly(threads):
         kernel.back_project(grid, None, batch, mix)
     assert grids[0].values.any()
     assert all(torch.equal(grid.values, grids[0].values) for grid in grids[1:])
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("turning", [False, True])
+def test_products_with_other_images_match_the_torch_kernel(count, turning):
+    batch, grid = random_batch(5, band=11, reach=11, scales=GROUPS), noise_grid(3, 26, 2, 0)
+    images = list(normal(1, count, 5, batch.pixel_count, dtype=torch.complex64))
+    tangent = normal(2, 5, 3) / 30 if turning else None
+    found, expected = (kernel.products(grid, batch, images, tangent) for kernel in (NumbaKernel(), TorchKernel()))
+    columns = [0, 1, 2, *range(5, found.shape[2])]
+    assert relative_error(found[..., columns], expected[..., columns]) < 1e-3  # the torch kernel's images are float16
+
+
+@pytest.mark.parametrize(("count", "size"), [(0, 3), (37, 1), (37, 25)])
+def test_inverses_match_double_precision(count, size, threads):
+    root = normal(0, count, size, size) * torch.logspace(-2, 1.5, size)[:, None]
+    matrices = root @ root.mT + torch.eye(size)
+    inverse, log_determinant = NumbaKernel().inverse(matrices.clone())
+    torch.testing.assert_close(inverse, matrices.double().inverse().float(), atol=1e-5, rtol=0)
+    torch.testing.assert_close(log_determinant, matrices.double().logdet().float(), atol=1e-3, rtol=0)

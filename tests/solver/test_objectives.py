@@ -73,7 +73,7 @@ def back_project(mix):
 
 def scored(objective, prior_factor):
     _, half, batch = scene()
-    observations = Observations.of(KERNEL.gram(KERNEL.to_grid(half.volumes), batch), batch.group, half)
+    observations = Observations.of(KERNEL, KERNEL.gram(KERNEL.to_grid(half.volumes), batch), batch.group, half)
     posterior = Posterior.of(observations, prior_factor)
     return observations, posterior, back_project(SCORES[objective](posterior).mix)
 

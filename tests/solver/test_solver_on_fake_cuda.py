@@ -25,8 +25,12 @@ STEPS = {
     "fisher ml": ({}, fisher_pass),
     "fisher ls": (LS, fisher_pass),
     "fisher with junk": ({}, partial(fisher_pass, classify=True)),
-    "admitted": ({}, lambda problem, model: start.admitted(*first_half(problem, model.with_halves(
-        half.part(slice(0)) for half in model.halves)), 0, [model.band])),
+    "admitted": (
+        {},
+        lambda problem, model: start.admitted(
+            *first_half(problem, model.with_halves(half.part(slice(0)) for half in model.halves)), 0, [model.band]
+        ),
+    ),
     "noise": ({}, sweeps.measure_noise),
     "paired": ({}, halves.paired),
     "regularised": ({}, halves.regularised),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,18 +25,35 @@ def classified(shared: Shared, views: Views, half: HalfModel, grid: Grid, whole:
     """The half with a new quality for every view, given their observations in the `whole` band."""
     posteriors = posteriors_of(half, whole)
     quality, measures = levelled(views, half.quality, measure(shared, views, half, grid, posteriors), posteriors)
-    kinds = mixture.learn(measures.select(views.tensor(views.first(TUNING.learning_particles))))
-    odds = kinds.junk_odds(measures)
-    odds = torch.where(has_common_molecule(shared, half), odds, odds.clamp(max=-10))
-    if half.channels > 1:  # before, a state that is unlike the others would pass for clutter
-        odds = torch.maximum(odds, TUNING.tails * _clutter_excess(measures, kinds))
-    return replace(half, quality=reclassified(shared, quality, measures, kinds, odds))
+    sample = views.first(TUNING.learning_particles)
+    return replace(half, quality=_sorted(shared, half, quality, measures, views.tensor(sample)))
 
 
 def classify(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
     """`classified`, in a sweep of its own."""
     grid = shared.kernel.to_grid(half.volumes)
     return classified(shared, views, half, grid, observe(shared, views, half, grid))
+
+
+def with_newcomers_classified(shared: Shared, views: Views, half: HalfModel, known: int) -> HalfModel:
+    """The half with a quality for all but the first `known` particles, at the levels that their micrographs have."""
+    chosen = np.flatnonzero(views.place >= min(known, views.particle_count - TUNING.few_particles))
+    index, last, grid = views.tensor(chosen), views.select(chosen), shared.kernel.to_grid(half.volumes)
+    rows = half.select(index)
+    measures = measure(shared, last, rows, grid, posteriors_of(rows, observe(shared, last, rows, grid)))
+    quality = _sorted(shared, rows, rows.quality, measures, views.tensor(np.arange(len(last))))
+    new = views.tensor(np.flatnonzero(last.place >= known))
+    return half.with_rows(index.index_select(0, new), replace(rows, quality=quality).select(new))
+
+
+def _sorted(shared: Shared, half: HalfModel, quality: Quality, measures: Measures, sample: Tensor) -> Quality:
+    """Under the kinds that are learnt from the views at the indices `sample`."""
+    kinds = mixture.learn(measures.select(sample))
+    odds = kinds.junk_odds(measures)
+    odds = torch.where(has_common_molecule(shared, half), odds, odds.clamp(max=-10))
+    if half.channels > 1:  # before, a state that is unlike the others would pass for clutter
+        odds = torch.maximum(odds, TUNING.tails * _clutter_excess(measures, kinds))
+    return reclassified(shared, quality, measures, kinds, odds)
 
 
 def reclassified(shared: Shared, quality: Quality, measures: Measures, kinds: mixture.Kinds, odds: Tensor) -> Quality:

@@ -29,27 +29,26 @@ class Kinds:
     slope: Tensor  # (k,) of that line
 
     def deviations(self, measures: Measures) -> tuple[Tensor, Tensor]:
-        """(n, k, 3) each view's departure from each kind, and the variance of that."""
-        values = torch.stack([measures.outline, measures.detail, measures.clutter], 1)
-        noise = torch.stack([measures.outline_variance, measures.detail_variance, 0 * measures.clutter], 1)
-        deviation = values[:, None] - self.centre
-        deviation[..., DETAIL].sub_(self.slope * deviation[..., OUTLINE])
-        return deviation, self.variance + noise[:, None]
+        """(k, 3, n) each view's departure from each kind, and the variance of that."""
+        values = torch.stack([measures.outline, measures.detail, measures.clutter])
+        noise = torch.stack([measures.outline_variance, measures.detail_variance, 0 * measures.clutter])
+        deviation = values - self.centre[..., None]
+        deviation[:, DETAIL].sub_(self.slope[:, None] * deviation[:, OUTLINE])
+        return deviation, self.variance[..., None] + noise
 
-    def log_odds(self, measures: Measures) -> Tensor:
-        """(n, k) logarithm of each kind's share times its density, up to a constant."""
-        (deviation, variance), freedom = self.deviations(measures), TUNING.tails
-        density = -(variance.log() + (freedom + 1) * torch.log1p(deviation**2 / (freedom * variance))).sum(2) / 2
-        odds = density + self.share.clamp(min=1e-6).log()
+    def log_odds(self, measures: Measures, deviation: Tensor, variance: Tensor) -> Tensor:
+        """(k, n) logarithm of each kind's share times its density, up to a constant, given the `deviations`."""
+        spread = variance.log() + (TUNING.tails + 1) * (1 + deviation**2 / (TUNING.tails * variance)).log()
+        odds = self.share.clamp(min=1e-6).log()[:, None] - spread.sum(1) / 2
         # However odd an image is otherwise, it is not junk if it has more detail than a typical good one.
         excess = (measures.detail - self.centre[0, DETAIL]).clamp(min=0) ** 2
-        odds[:, 1:].sub_((excess / (2 * measures.detail_variance + _LEAST_SD**2))[:, None])
+        odds[1:].sub_(excess / (2 * measures.detail_variance + _LEAST_SD**2))
         return odds
 
     def junk_odds(self, measures: Measures) -> Tensor:
         """(n,) logarithm of the odds that a view is of any kind of junk."""
-        odds = self.log_odds(measures)
-        return odds[:, 1:].logsumexp(1) - odds[:, 0]
+        odds = self.log_odds(measures, *self.deviations(measures))
+        return odds[1:].logsumexp(0) - odds[0]
 
 
 def learn(measures: Measures, good: Kinds | None = None) -> Kinds:
@@ -68,16 +67,16 @@ def learn(measures: Measures, good: Kinds | None = None) -> Kinds:
 
 def _improved(kinds: Kinds, measures: Measures) -> Kinds:
     """One round of EM for the shares, and of weighted least squares for the rest."""
-    member, (deviation, variance) = kinds.log_odds(measures).softmax(1), kinds.deviations(measures)
+    deviation, variance = kinds.deviations(measures)
+    member = kinds.log_odds(measures, deviation, variance).softmax(0)[:, None]
     typical = (TUNING.tails + 1) / (TUNING.tails + deviation**2 / variance)
-    weight = member[..., None] * typical / variance
-    spread_weight = member[..., None] / variance**2
-    along = weight * deviation[..., OUTLINE, None]
+    weight, spread_weight = member * typical / variance, member / variance**2
+    along = weight * deviation[:, OUTLINE, None]
     terms = (
         *(weight, weight * deviation, spread_weight, spread_weight * (typical * deviation**2 - variance)),
-        *(along * deviation, along * deviation[..., OUTLINE, None], member[..., None].expand_as(weight)),
+        *(along * deviation, along * deviation[:, OUTLINE, None], member.expand_as(weight)),
     )
-    sums = sum_over_processes(torch.stack([term.sum(0) for term in terms]))
+    sums = sum_over_processes(torch.stack([term.sum(2) for term in terms]))
     weights, shifts, spread_weights, spreads, products, squares, counts = sums
     # One imagined view at the present values keeps a kind that has lost all its members where it is.
     anchor = 1 / kinds.variance

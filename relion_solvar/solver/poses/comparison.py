@@ -48,5 +48,5 @@ def information_ratio(curves: Tensor, fitted_band: int) -> float:
     reach = max(map(resolved_shell, curves))
     shell = torch.arange(curves.shape[1], device=curves.device)
     counted = (shell <= reach) & (shell > fitted_band * (reach > fitted_band + 2))
-    before, after = -torch.log1p(-curves.clamp(0, 0.9999) ** 2) @ (counted * shell**2).float()
+    before, after = -torch.log1p(-(curves.clamp(0, 0.9999) ** 2)) @ (counted * shell**2).float()
     return float(after / before.clamp(min=1e-20))

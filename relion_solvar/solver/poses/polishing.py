@@ -48,5 +48,5 @@ def _aligned_in_detail(shared: Shared, views: Views, half: HalfModel, mean: Tens
         for row, fine_row in places:
             for column, fine_column in places:
                 gram[:, row, column].add_(fine[:, fine_row, fine_column])
-        observations.append(Observations.of(gram, batch.view_group, rows))
+        observations.append(Observations.of(kernel, gram, batch.view_group, rows))
     return aligned(shared, half, observations)

@@ -28,7 +28,6 @@ from relion_solvar.solver.model import HalfModel
 from relion_solvar.solver.poses.templates import Templates, angular_step, orientations
 from relion_solvar.solver.posterior import stepped
 from relion_solvar.solver.problem import Shared
-from relion_solvar.solver.start import with_rows
 from relion_solvar.solver.sweeps import observe, posteriors_of
 from relion_solvar.solver.views import Poses, Views, image_band
 from relion_solvar.tuning import TUNING
@@ -216,4 +215,4 @@ def _with_all_copies(half: HalfModel, views: Views, index: np.ndarray, found: Ha
     operator = views.rotation[target] @ views.rotation[views.tensor(index[source])].mT
     poses = Poses(found.poses.shift, (operator * found.poses.turn[:, None]).sum(2))
     found = replace(found, poses=poses, anchor=poses)
-    return with_rows(half, target, found)
+    return half.with_rows(target, found)

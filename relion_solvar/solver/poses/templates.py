@@ -67,9 +67,9 @@ class Templates:
         scale = typical.repeat_interleave(2)
         slices = torch.view_as_real(slices).flatten(1).mul_(scale)
         sample = slices[:: max(len(slices) // _BASIS_SAMPLE, 1) | 1]
-        values, vectors = torch.linalg.eigh(sample.T @ sample)
+        values, vectors = torch.linalg.eigh((sample.T @ sample).double())  # cuSOLVER can fail at low rank in float32
         # The first vectors hold what all orientations share, and much of the power, but tell none apart.
-        vectors = vectors[:, values.cumsum(0) >= (1 - _KEPT_POWER) * values[:-3].sum()]
+        vectors = vectors[:, values.cumsum(0) >= (1 - _KEPT_POWER) * values[:-3].sum()].float()
         basis = vectors * torch.where(scale > 0, 1 / scale, 0)[:, None]
         turns = torch.tensor(grid.as_rotvec(), dtype=torch.float32, device=device)
         return cls(turns, step_radians, pixels, basis, (slices @ vectors).T, shell / shell.sum(0).clamp(min=1), power)

@@ -14,7 +14,6 @@ from torch import Tensor
 from relion_solvar.fourier.disc import reoriented
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.kernels.gridding import Grid
-from relion_solvar.kernels.interface import IMAGE
 from relion_solvar.kernels.tilts import ViewBatch
 from relion_solvar.solver.collective import gather_rows
 from relion_solvar.solver.gauge import imaging_modes
@@ -101,11 +100,9 @@ def _turned_residuals(
     shared: Shared, grid: Grid, batch: ViewBatch, drawn: Posterior, tangent: Tensor | None, turns: list
 ) -> Tensor:
     """(n, decoys, v) inner products of the variables' columns with each turned residual, as `Observations.signal`."""
-    observations, unwhitened = drawn.observations, batch.weighted((batch.gain > 0).float(), batch.pixels)
-    residual, layout = shared.kernel.combine(grid, unwhitened, residual_mix(drawn), tangent), observations.layout
-    data, products = batch.data[:, :, : batch.pixel_count].index_select(0, batch.rows), []
-    decoy = replace(batch, data=data, rows=torch.arange(len(batch), device=data.device), shift=0 * batch.shift)
-    for turn in turns:
-        data[:, :2].copy_(torch.view_as_real(reoriented(residual, turn)).clamp(-6e4, 6e4).mT)
-        products.append(layout.of_columns(shared.kernel.gram(grid, decoy, tangent)[:, layout.channels + IMAGE], 1))
-    return torch.stack(products, 1) * (observations.scale / observations.noise[:, None])[:, None]
+    observations, kernel, products = drawn.observations, shared.kernel, []
+    residual = kernel.combine(grid, batch, residual_mix(drawn), tangent)
+    for pair in (turns[start : start + 2] for start in range(0, len(turns), 2)):
+        products.append(kernel.products(grid, batch, [reoriented(residual, turn) for turn in pair], tangent))
+    signals = observations.layout.of_columns(torch.cat(products, 1), 2)
+    return signals * (observations.scale / observations.noise[:, None])[:, None]
