@@ -12,6 +12,7 @@ import torch
 
 from relion_solvar.data.cache import disk_bytes
 from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, batch_views
+from relion_solvar.data.streaming import free_bytes
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.io.limits import GIB, fixed_bytes
@@ -41,7 +42,7 @@ class Memory:
     @classmethod
     def of(cls, limit_bytes: int, rows: int, device: torch.device) -> "Memory":
         """All processes must call this."""
-        free = 0.9 * torch.cuda.mem_get_info(device)[0] - _GPU_RESERVE_BYTES if device.type == "cuda" else None
+        free = 0.9 * free_bytes(device) - _GPU_RESERVE_BYTES if device.type == "cuda" else None
         return cls(limit_bytes - fixed_bytes(rows), free).agreed()
 
     def agreed(self) -> "Memory":

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, ImageReader, batch_views, file_order, put_rows
+from relion_solvar.data.images import BATCH_VIEWS, BYTES_PER_PIXEL, ImageReader, batch_views, file_pieces, put_rows
 from relion_solvar.errors import SolvarError
 
 _TIERS = (16, 4, 1)  # a file also holds the first 1/16 and 1/4 of each image's pixels, for the low-band passes
@@ -109,11 +109,10 @@ def fill(
     cache: MemoryCache | DiskCache, reader: ImageReader, rows: np.ndarray, progress: Callable[[float], None]
 ) -> np.ndarray:
     """Read `rows` into the cache, as they lie in the stacks. Returns for each row of the input whether it is usable."""
-    usable, rows = np.zeros(len(reader.particles), bool), rows[file_order(reader.particles, rows)]
-    step = max(_CHUNK_BYTES // (BYTES_PER_PIXEL * reader.pixels), 1)
-    for start in range(0, len(rows), step):
-        part = rows[start : start + step]
-        data, usable[part] = reader.read(part)
+    usable, step = np.zeros(len(reader.particles), bool), max(_CHUNK_BYTES // (BYTES_PER_PIXEL * reader.pixels), 1)
+    parts = [rows[piece] for piece in file_pieces(reader.particles, rows, step)]
+    for done, (part, (data, is_usable)) in enumerate(zip(parts, reader.read(parts), strict=True), 1):
+        usable[part] = is_usable
         cache.put(part, data)
-        progress((start + len(part)) / len(rows))
+        progress(done / len(parts))
     return usable

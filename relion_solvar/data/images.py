@@ -1,15 +1,18 @@
 """From stacks to the form that the kernels read: centred, cropped Fourier images with their transfer functions."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from relion_solvar.fourier.disc import from_disc, pixel_count, to_disc
-from relion_solvar.io.particles.description import ParticleSet, image_rows
+from relion_solvar.io.particles.description import OpticsGroup, ParticleSet, image_rows
 from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.optics.ctf import GroupOptics, magnifications
 from relion_solvar.optics.tilts import TiltOptics
@@ -22,13 +25,15 @@ _BATCH_BYTES = 1 << 27
 _SCALE_SAMPLE = 64  # images of each group
 _CHUNK_PIXELS = 1 << 20  # of real images, transformed at once on a CPU, whose caches should hold them
 DEVICE_CHUNK_PIXELS = 1 << 23  # the same on a GPU
+_SMALL_STACK = 128  # images. A stack with no more in a sweep, such as a particle's tilts, is read in one piece
+_MOST_READERS = 4  # threads that read beside a GPU. Each has one piece in hand
 _MOST_DEVIATION = 30.0  # of an image's standard deviation over its group's; more would overflow float16
 
 
 def group_deviations(particles: ParticleSet) -> np.ndarray:
     """(groups,) typical standard deviation of each group's images, from a sample."""
     deviations, first_image = np.ones(len(particles.groups)), particles.first_image
-    for index, rows in _by_group(particles, np.arange(len(particles))):
+    for index, rows in _by_label(particles.group):
         sample = image_rows(first_image, rows[:: -(-len(rows) // _SCALE_SAMPLE)])[0]
         images = read_images(particles.images, sample[:: -(-len(sample) // _SCALE_SAMPLE)])
         spread = torch.from_numpy(images).double().std((1, 2)).numpy()
@@ -53,8 +58,8 @@ def density_unit(particles: ParticleSet, deviations: np.ndarray) -> float:
 class ImageReader:
     """Reads the images that cover `band` shells of the map. Each group's are divided by its deviation.
 
-    Its rows are those of `particles.images`. The host only reads.
-    Transforms and CTFs are computed on the `device`, where the data then lie.
+    Its rows are those of `particles.images`. The host only reads, in threads of their own that keep a few pieces ahead.
+    Conversion from float16, transforms and CTFs are computed on the `device`, where the data then lie.
     """
 
     def __init__(
@@ -65,37 +70,76 @@ class ImageReader:
         self.pixels = pixel_count(self.band)
         self.signatures = np.zeros(len(self.particles), np.float32)  # of the images that have been read
         self._optics = lru_cache(maxsize=256)(partial(TiltOptics.of, self.particles, band=self.band))
+        self._kind = _first_alike(self.particles.groups)
+        self._box = np.array([group.box for group in self.particles.groups])
+        self._is_half = np.array([stack.dtype == np.float16 for stack in self.particles.stacks])
 
-    def read(self, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        """(n, 3, p) float16 data of these rows, and (n,) whether each image is usable. The others are zero."""
-        data = torch.empty((len(rows), 3, self.pixels), dtype=torch.float16, device=self.device)
-        usable = np.empty(len(rows), bool)
-        chunk = _CHUNK_PIXELS if self.device.type == "cpu" else DEVICE_CHUNK_PIXELS
-        for index, slots in _by_group(self.particles, rows):
-            step = max(chunk // self.particles.groups[index].box ** 2, 1)
-            for start in range(0, len(slots), step):
-                part = slots[start : start + step]
-                values, usable[part] = self._read_group(index, rows[part])
-                put_rows(data, part, values)
-        return data, usable
+    def read(self, batches: Sequence[np.ndarray]) -> Iterator[tuple[Tensor, np.ndarray]]:
+        """For each batch of n rows: (n, 3, p) float16 data, and (n,) whether each image is usable. Others are zero."""
+        pieces = [self._pieces(rows) for rows in batches]
+        stored = self._read_ahead(rows[piece] for rows, own in zip(batches, pieces, strict=True) for piece in own)
+        for rows, own in zip(batches, pieces, strict=True):
+            data = torch.empty((len(rows), 3, self.pixels), dtype=torch.float16, device=self.device)
+            usable = np.empty(len(rows), bool)
+            for piece, images in zip(own, stored, strict=False):
+                for kind, alike in _by_label(self._kind[self.particles.group[rows[piece]]]):
+                    for part in np.array_split(alike, -(-len(alike) // self._chunk(images.shape[-1]))):
+                        slots, in_a_row = piece[part], part[-1] - part[0] < len(part)
+                        chosen = images[part[0] : part[-1] + 1] if in_a_row else images[part]
+                        values, usable[slots] = self._transformed(chosen, kind, rows[slots])
+                        put_rows(data, slots, values)
+            yield data, usable
 
-    def _read_group(self, index: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        images = torch.from_numpy(read_images(self.particles, rows)).to(self.device)
-        self.signatures[rows] = signatures(images, self.deviations[index])
+    def _chunk(self, box: int) -> int:
+        return max((_CHUNK_PIXELS if self.device.type == "cpu" else DEVICE_CHUNK_PIXELS) // box**2, 1)
+
+    def _pieces(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Indices into `rows` that are read at once: they have one box, and are in file order."""
+        pieces = []
+        for box, slots in _by_label(self._box[self.particles.group[rows]]):
+            pieces += [slots[piece] for piece in file_pieces(self.particles, rows[slots], self._chunk(box))]
+        return pieces
+
+    def _read_ahead(self, pieces: Iterator[np.ndarray]) -> Iterator[Tensor]:
+        """The (m, L, L) images of each piece's rows, on the host. They stay float16 if they are stored so."""
+        on_gpu = self.device.type == "cuda"
+        readers = min(torch.get_num_threads(), _MOST_READERS) if on_gpu else 1
+
+        def begin(rows: np.ndarray) -> tuple[Tensor, Future]:
+            box = self._box[self.particles.group[rows[0]]]
+            dtype = torch.float16 if self._is_half[self.particles.stack[rows]].all() else torch.float32
+            images = torch.empty((len(rows), box, box), dtype=dtype, pin_memory=on_gpu)
+            return images, pool.submit(read_images, self.particles, rows, images.numpy())
+
+        with ThreadPoolExecutor(readers) as pool:
+            begun = deque(map(begin, islice(pieces, readers)))
+            while begun:
+                images, reading = begun.popleft()
+                reading.result()
+                begun.extend(map(begin, islice(pieces, 1)))
+                yield images
+
+    def _transformed(self, stored: Tensor, kind: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """Of images that have the optics of group `kind`. Overwrites them."""
+        images, deviation = stored.to(self.device, non_blocking=True).float(), self._deviation(rows)
+        self.signatures[rows] = signatures(images, deviation)
         images -= (images.flatten(1) @ _background(images.shape[-1]).to(self.device))[:, None, None]
-        images /= self.deviations[index]
+        images /= deviation[:, None, None]
         flat = images.flatten(1)
         spread = (flat.norm(dim=1) ** 2 / flat.shape[1] - flat.mean(1) ** 2).sqrt()  # several times faster than std
         usable = (spread > 1e-3) & (spread < _MOST_DEVIATION)
-        optics = _moved(self._optics(index), self.device)
+        optics, fourier = _moved(self._optics(kind), self.device), to_disc(images, self.band)
         with self.device:
-            fourier, transfer = optics.correct(to_disc(images, self.band), self.particles, rows)
+            fourier, transfer = optics.correct(fourier, self.particles, rows)
         data = torch.stack([fourier.real, fourier.imag, transfer], 1).clamp_(-6e4, 6e4).half()
         return data.index_fill_(0, (~usable).nonzero()[:, 0], 0), usable.cpu().numpy()
 
+    def _deviation(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(self.deviations[self.particles.group[rows]]).float().to(self.device)
+
     def restored(self, values: Tensor, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The inverse of `read` for (n, p) complex values: for each group, its rows and their (m, L, L) images."""
-        for index, slots in _by_group(self.particles, rows):
+        for index, slots in _by_label(self.particles.group[rows]):
             box, own = self.particles.groups[index].box, values.index_select(0, torch.from_numpy(slots).to(self.device))
             with self.device:
                 factor = _moved(self._optics(index), self.device).correct(
@@ -110,12 +154,12 @@ class ImageReader:
         return batch_views(self.pixels)
 
     def stream(self, batches: Sequence[np.ndarray], pixels: int) -> Iterator[tuple[Tensor, Tensor]]:
-        for batch in batches:
-            rows, index = np.unique(batch, return_inverse=True)
-            yield self.read(rows)[0], torch.from_numpy(index)
+        distinct = [np.unique(batch, return_inverse=True) for batch in batches]
+        for (data, _), (_, index) in zip(self.read([rows for rows, _ in distinct]), distinct, strict=True):
+            yield data, torch.from_numpy(index)
 
 
-def signatures(images: Tensor, deviation: float) -> np.ndarray:
+def signatures(images: Tensor, deviation: Tensor | float) -> np.ndarray:
     """(n,) a random projection of each of (n, L, L) images, in units of their `deviation`. 0 if it is not finite."""
     projection = images.flatten(1) @ _probe(images.shape[-1]).to(images.device) / deviation
     return projection.nan_to_num(0, 0, 0).cpu().numpy()
@@ -134,16 +178,31 @@ def file_order(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:
     return np.lexsort((particles.image[rows], particles.stack[rows]))
 
 
+def file_pieces(particles: ParticleSet, rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """The `file_order`, cut into pieces of about `size` images. No cut divides a small stack."""
+    order = file_order(particles, rows)
+    stack, cuts = particles.stack[rows[order]], np.arange(size, len(rows), size)
+    first, end = (np.searchsorted(stack, stack[cuts], side) for side in ("left", "right"))
+    cuts = np.unique(np.where(end - first <= _SMALL_STACK, first, cuts))
+    return [piece for piece in np.split(order, cuts) if len(piece)]
+
+
+def _first_alike(groups: Sequence[OpticsGroup]) -> np.ndarray:
+    """(groups,) the first group that differs from each in name at most, as those of exposures or tomograms do."""
+    seen: dict[tuple[bytes, ...], int] = {}
+    keys = (tuple(np.asarray(value).tobytes() for value in vars(replace(each, name="")).values()) for each in groups)
+    return np.array([seen.setdefault(key, index) for index, key in enumerate(keys)])
+
+
 def _moved(optics: GroupOptics, device: torch.device) -> GroupOptics:
     terms: dict = {name: term.to(device) for name, term in vars(optics).items() if isinstance(term, Tensor)}
     return replace(optics, **terms)
 
 
-def _by_group(particles: ParticleSet, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each group's index, and where its members stand in `rows`."""
-    group = particles.group[rows]
-    order = np.argsort(group, kind="stable")
-    indices, starts = np.unique(group[order], return_index=True)
+def _by_label(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distinct value of `labels` (n,), and the rising indices at which it stands."""
+    order = np.argsort(labels, kind="stable")
+    indices, starts = np.unique(labels[order], return_index=True)
     return zip(indices.tolist(), np.split(order, starts[1:]), strict=False)
 
 

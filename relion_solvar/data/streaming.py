@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from relion_solvar.data.cache import MemoryCache
 from relion_solvar.data.images import BYTES_PER_PIXEL
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.limits import is_out_of_gpu_memory
 from relion_solvar.solver.views import ImageSource
 
 Result = TypeVar("Result")
@@ -27,6 +29,18 @@ def out_of_memory(device: torch.device) -> SolvarError:
     )
 
 
+def free_bytes(device: torch.device) -> int:
+    """Of a GPU. The driver counts the freed blocks that torch keeps as used, so they are handed back first."""
+    torch.cuda.empty_cache()
+    return torch.cuda.mem_get_info(device)[0]
+
+
+@cache
+def loading_stream(device: torch.device) -> "torch.cuda.Stream":
+    """One for all sweeps: a freed block serves only the stream that it was made on, so each would strand its own."""
+    return torch.cuda.Stream(device)
+
+
 class Feeder:
     """An ImageSource for the solver's device, in front of any other."""
 
@@ -36,7 +50,7 @@ class Feeder:
         """`host_has_room` says whether the host could hold a cache that is on the GPU."""
         self._host_has_room = host_has_room
         self.source, self.device, self._read_ahead = source, device, read_ahead
-        self._most_bytes = torch.cuda.mem_get_info(device)[0] // _FREE_SHARE if device.type == "cuda" else 1 << 40
+        self._most_bytes = free_bytes(device) // _FREE_SHARE if device.type == "cuda" else 1 << 40
         self._halvings = 0
 
     def batch_size(self, pixels: int) -> int:
@@ -48,24 +62,24 @@ class Feeder:
         if not self._read_ahead:
             yield from stream
             return
-        side = torch.cuda.Stream(self.device) if self.device.type == "cuda" else None
 
-        def load() -> tuple[Tensor, Tensor] | None:
-            if side is None:
+        def load(earlier_work: "torch.cuda.Event | None") -> tuple[Tensor, Tensor] | None:
+            if earlier_work is None:
                 return next(stream, None)
-            with torch.cuda.stream(side):  # a source may compute on the device
+            with torch.cuda.stream(loading_stream(self.device)):  # a source may compute on the device
+                earlier_work.synchronize()  # the host only queues work, and would fill the GPU with waiting batches
                 batch = next(stream, None)
                 return None if batch is None else self._upload(*batch, pixels)
 
+        main = torch.cuda.current_stream(self.device) if self.device.type == "cuda" else None
         with ThreadPoolExecutor(1) as reader:
-            ahead = reader.submit(load)
+            ahead = reader.submit(load, None if main is None else main.record_event())
             while (batch := ahead.result()) is not None:
-                if side is not None:
-                    main = torch.cuda.current_stream(self.device)
-                    main.wait_stream(side)
+                if main is not None:
+                    main.wait_stream(loading_stream(self.device))
                     for tensor in batch:
                         tensor.record_stream(main)
-                ahead = reader.submit(load)
+                ahead = reader.submit(load, None if main is None else main.record_event())
                 yield batch
 
     def _upload(self, data: Tensor, rows: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
@@ -90,7 +104,9 @@ class Feeder:
         while True:
             try:
                 return work()
-            except torch.OutOfMemoryError as error:
+            except RuntimeError as error:
+                if not is_out_of_gpu_memory(error):
+                    raise
                 if not alone or self.batch_size(1) == _LEAST_BATCH:
                     raise out_of_memory(self.device) from error
             self._halvings += 1

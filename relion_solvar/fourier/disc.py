@@ -2,10 +2,13 @@
 
 import math
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Array = TypeVar("Array", Tensor, np.ndarray)
 
 
 @cache
@@ -25,12 +28,16 @@ def pixel_count(band: int) -> int:
 
 def to_disc(images: Tensor, band: int) -> Tensor:
     """(n, L, L) images, centred on L // 2, to (n, p) orthonormal Fourier pixels. Zero from their Nyquist on."""
-    box = images.shape[-1]
-    kx, ky = torch.as_tensor(disc_pixels(band), device=images.device)
-    spectrum = torch.fft.rfft2(images, norm="ortho").flatten(1)
-    values = spectrum.index_select(1, ky % box * (box // 2 + 1) + kx.clamp(max=box // 2))
-    angle = ((kx + ky) * (box // 2) % box) * (2 * torch.pi / box)
-    return values * torch.polar(inside_nyquist(kx, ky, box).float(), angle)
+    index, factor = (torch.as_tensor(each, device=images.device) for each in _disc_in_spectrum(images.shape[-1], band))
+    return torch.fft.rfft2(images).flatten(1).gather(1, index.expand(len(images), -1)) * factor
+
+
+@cache
+def _disc_in_spectrum(box: int, band: int) -> tuple[np.ndarray, np.ndarray]:
+    """(p,) where each pixel lies in a flattened plain transform, and (p,) the factor that centres and scales it."""
+    kx, ky = disc_pixels(band)
+    factor = np.exp(2j * np.pi * ((kx + ky) * (box // 2) % box) / box) * inside_nyquist(kx, ky, box) / box
+    return ky % box * (box // 2 + 1) + kx.clip(max=box // 2), factor.astype(np.complex64)
 
 
 def from_disc(values: Tensor, band: int, box: int) -> Tensor:
@@ -48,7 +55,7 @@ def from_disc(values: Tensor, band: int, box: int) -> Tensor:
     return torch.fft.irfft2(spectrum, s=(box, box), norm="ortho")
 
 
-def inside_nyquist(kx: Tensor, ky: Tensor, box: int) -> Tensor:
+def inside_nyquist(kx: Array, ky: Array, box: int) -> Array:
     return kx**2 + ky**2 < ((box - 1) // 2 + 0.5) ** 2
 
 

@@ -17,7 +17,7 @@ from relion_solvar.data.streaming import Feeder, out_of_memory
 from relion_solvar.fourier.disc import pixel_count
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_detail, resolved_shell
-from relion_solvar.io.limits import GIB
+from relion_solvar.io.limits import GIB, is_out_of_gpu_memory
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
@@ -95,7 +95,9 @@ def write_half_maps(
     while True:
         try:
             return _MapWriter(request, sizes, ViewKernel(kernel), cached, memory, job, device).write()
-        except torch.OutOfMemoryError as error:
+        except RuntimeError as error:
+            if not is_out_of_gpu_memory(error):
+                raise
             # Another program may have taken some of the card. Processes cannot repeat their sums alone.
             if job.processes > 1 or memory.working < _LEAST_MEMORY_BYTES:
                 raise out_of_memory(device) from error

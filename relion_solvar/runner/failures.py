@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.limits import is_out_of_gpu_memory
 from relion_solvar.runner.protocol import Aborted, Exit
 from relion_solvar.runner.resources import OPEN_FILES_ADVICE
 
@@ -35,7 +36,7 @@ def explain(error: BaseException) -> str:
         )
     if os.strerror(errno.EMFILE) in str(error):  # libraries pass it on as errors of other kinds, too
         return f"Too many files are open. {OPEN_FILES_ADVICE}"
-    if type(error).__name__ == "OutOfMemoryError":
+    if is_out_of_gpu_memory(error):
         return "The GPU ran out of memory. Give a smaller --box or --rank, or use a GPU that no other job is on."
     is_torch_allocation = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
     if isinstance(error, MemoryError) or is_torch_allocation or getattr(error, "errno", None) == errno.ENOMEM:

@@ -21,9 +21,9 @@ def job(tmp_path_factory):
     """The project, its job, and the rows that each reader of the stacks was asked for, in order."""
     project, reads = simulate(tmp_path_factory.mktemp("large"), particles=PARTICLES, box=28, snr=3), {}
 
-    def read(reader, rows, real=images.ImageReader.read):
-        reads.setdefault(reader, []).extend(rows)
-        return real(reader, rows)
+    def read(reader, batches, real=images.ImageReader.read):
+        reads.setdefault(reader, []).extend(np.concatenate(batches))
+        return real(reader, batches)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(images.ImageReader, "read", read)

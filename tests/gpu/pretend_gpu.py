@@ -5,15 +5,20 @@ Another hands the flag on to results, refuses what CUDA refuses, and counts the 
 makes with atomic additions are shuffled. The fused kernel is the numba kernel, behind the Triton kernel's demands on
 its arguments.
 
-It shows nothing of streams, of NCCL, of the allocator's fragments or of speed.
+Memory is cached as torch caches it: a freed block stays taken, and serves only the stream that it was made on. If
+another stream has used it, it serves none until the host has waited for that work. The GPU is as slow as it may be: it
+finishes nothing that the host does not wait for.
+
+It shows nothing of NCCL, of the allocator's fragments or of speed.
 """
 
 import threading
 import weakref
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import is_dataclass
+from itertools import count, cycle
 from types import SimpleNamespace
 from unittest import mock
 
@@ -32,10 +37,13 @@ from relion_solvar.runner.context import Job
 CUDA = torch.device("cuda", 0)
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # these take their indices from the host too
 _PRODUCTS = {"mm", "bmm", "mv", "addmm"}
+_WAITING = {"_local_scalar_dense", "nonzero"}  # these wait for their stream, as does a blocking copy
+_STREAMS = 32  # that torch hands out in turn
 _TRANSFORMS = {"_fft_c2c", "_fft_r2c", "_fft_c2r"}
 
 
 def on_gpu(value):
+    """A tensor's block of the GPU's memory, or False."""
     return isinstance(value, torch.Tensor) and getattr(value.untyped_storage(), "on_gpu", False)
 
 
@@ -57,34 +65,98 @@ def _unwatched():
         yield
 
 
+class _Stream:
+    def __init__(self, gpu):
+        self.gpu, self.cached = gpu, 0  # bytes of freed blocks
+        self.follows = Counter()  # for other streams, the moment up to which it waits for their work
+
+    def wait_stream(self, other):
+        self.follows[other] = next(self.gpu.moments)
+
+    def record_event(self):
+        moment = next(self.gpu.moments)
+        return SimpleNamespace(synchronize=lambda: self.gpu.finish(self, moment))
+
+
 class PretendGpu:
     """While `installed`, this process has a GPU with `size` bytes. `seed` sets the order of its atomic additions."""
 
     def __init__(self, size=40e9, seed=0):
         self.size, self.seed, self.order = size, seed, torch.Generator().manual_seed(seed)
         self.taken_by_others = 0  # bytes that go without `mem_get_info` having shown it
-        self.stage, self.live = "", 0
+        self.plan_bytes = 0  # that each transform needs outside torch
+        self.stage, self.live, self.reserved, self.most_reserved = "", 0, 0, 0
         self.peaks, self.uploaded = Counter(), Counter()  # bytes, for each stage of the job
-        self._lock = threading.RLock()
+        self.moments, self.main, self.others = count(1), _Stream(self), [_Stream(self) for _ in range(_STREAMS)]
+        self._waiting = []  # freed blocks in use by the main stream: the moment, the block's own stream, and its size
+        self._lock, self._thread = threading.RLock(), threading.local()
+
+    @property
+    def stream(self):
+        return getattr(self._thread, "stream", self.main)
+
+    @contextmanager
+    def on(self, stream):
+        before, self._thread.stream = self.stream, stream
+        try:
+            yield
+        finally:
+            self._thread.stream = before
+
+    def finish(self, stream, moment=float("inf")):
+        """The host waits for what a stream was given before that moment."""
+        with self._lock:
+            for block in [block for block in self._waiting if stream is self.main and block[0] < moment]:
+                self._waiting.remove(block)
+                block[1].cached += block[2]
+
+    def empty_cache(self):
+        with self._lock:
+            self.finish(self.main)
+            for stream in (self.main, *self.others):
+                self.reserved, stream.cached = self.reserved - stream.cached, 0
 
     def need(self, size):
         """Of work that takes so many more bytes for a moment."""
-        if self.live + size > self.size - self.taken_by_others:
-            raise torch.OutOfMemoryError("CUDA out of memory")
-        self.peaks[self.stage] = max(self.peaks[self.stage], self.live + size)
+        with self._lock:
+            if self.reserved + size - self.stream.cached > self.size - self.taken_by_others:
+                self.empty_cache()
+            more = max(size - self.stream.cached, 0)
+            if self.reserved + more > self.size - self.taken_by_others:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            self.stream.cached, self.reserved = self.stream.cached + more, self.reserved + more
+            self.most_reserved = max(self.most_reserved, self.reserved)
+            self.peaks[self.stage] = max(self.peaks[self.stage], self.live + size)
+
+    def plan_transform(self):
+        """cuFFT takes a plan's memory from the driver, which cannot give it what torch has cached."""
+        if self.reserved + self.plan_bytes > self.size - self.taken_by_others:
+            raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
 
     def place(self, tensor):
         storage = tensor.untyped_storage()
         if not getattr(storage, "on_gpu", False):
-            self.need(storage.nbytes())
-            storage.on_gpu = True
-            self._count(storage.nbytes())
-            weakref.finalize(storage, self._count, -storage.nbytes())
+            with self._lock:
+                self.need(size := storage.nbytes())
+                self.stream.cached, self.live = self.stream.cached - size, self.live + size
+            storage.on_gpu = SimpleNamespace(stream=self.stream, made=next(self.moments), size=size, is_shared=False)
+            weakref.finalize(storage, self._free, storage.on_gpu)
         return tensor
 
-    def _count(self, size):
+    def _free(self, block):
         with self._lock:
-            self.live += size
+            self.live -= block.size
+            if block.is_shared:
+                self._waiting.append((next(self.moments), block.stream, block.size))
+            else:
+                block.stream.cached += block.size
+
+    def check_streams(self, tensors):
+        """Of the arguments of work on the current stream."""
+        for block in filter(None, map(on_gpu, tensors)):
+            is_foreign = block.stream not in (self.main, self.stream)
+            if is_foreign and not (block.is_shared and block.made < self.stream.follows[block.stream]):
+                raise RuntimeError("a tensor of another stream is used without wait_stream and record_stream")
 
     @contextmanager
     def watching(self):
@@ -95,11 +167,12 @@ class PretendGpu:
     @contextmanager
     def installed(self):
         gpu, stage, join = self, Job.stage, torch.distributed.init_process_group
-        stream = SimpleNamespace(wait_stream=lambda other: None)
+        streams = cycle(self.others)
+        streaming.loading_stream.cache_clear()
 
         class Pool(ThreadPoolExecutor):
-            def submit(self, work):
-                return super().submit(gpu.watching()(work))
+            def submit(self, work, *arguments):
+                return super().submit(gpu.watching()(work), *arguments)
 
         def named_stage(job, name):
             self.stage = name
@@ -107,20 +180,22 @@ class PretendGpu:
 
         def record_stream(tensor, stream):
             assert on_gpu(tensor), "a tensor on the host has no stream"
+            on_gpu(tensor).is_shared |= stream is not on_gpu(tensor).stream
 
         cuda = {
             "is_available": lambda: True,
             "device_count": lambda: 1,
             "set_device": lambda device: None,
-            "empty_cache": lambda: None,
+            "empty_cache": self.empty_cache,
+            "memory_reserved": lambda device: self.reserved,
             "get_device_name": lambda device: "Pretend",
             "get_device_capability": lambda device: (8, 0),
             "get_device_properties": lambda device: SimpleNamespace(uuid=self.seed, total_memory=self.size),
-            "mem_get_info": lambda device: (int(self.size - self.live), int(self.size)),
-            "synchronize": lambda device: None,
-            "Stream": lambda device: stream,
-            "current_stream": lambda device: stream,
-            "stream": nullcontext,
+            "mem_get_info": lambda device: (int(self.size - self.reserved), int(self.size)),
+            "synchronize": lambda device: self.finish(self.main),
+            "Stream": lambda device: next(streams),
+            "current_stream": lambda device: self.stream,
+            "stream": self.on,
         }
         with ExitStack() as stack:
             for patch in (
@@ -180,8 +255,10 @@ class _Functions(TorchFunctionMode):
                 dtype = target
             else:
                 device = target
-        if device is None or _is_cuda(device) == on_gpu(tensor):
+        if device is None or _is_cuda(device) == bool(on_gpu(tensor)):
             return tensor.to(dtype or tensor.dtype)
+        if not non_blocking:
+            self.gpu.finish(self.gpu.stream)
         with _unwatched():
             copy = tensor.to(dtype or tensor.dtype, copy=True)
             self.gpu.uploaded[self.gpu.stage] += copy.nbytes * _is_cuda(device)
@@ -202,6 +279,9 @@ class _Operations(TorchDispatchMode):
             if name == "copy_" or not any(map(on_gpu, tensors)):
                 return operation(*args, **kwargs)
             _check(name, operation, args, tensors)
+            self.gpu.check_streams(tensors)
+            if name in _WAITING:
+                self.gpu.finish(self.gpu.stream)
             if name == "index_add_":
                 order = torch.randperm(len(args[2]), generator=self.gpu.order)
                 args = args[0], args[1], args[2][order], args[3].index_select(args[1], order)
@@ -209,6 +289,7 @@ class _Operations(TorchDispatchMode):
             for tensor in _tensors([result]):
                 self.gpu.place(tensor)
             if name in _TRANSFORMS:  # a work area, and a copy of an input that is strided or would be overwritten
+                self.gpu.plan_transform()
                 copied = name == "_fft_c2r" or not args[0].is_contiguous()
                 self.gpu.need(max(result.nbytes, args[0].nbytes) + copied * args[0].nbytes)
             return result
@@ -252,6 +333,7 @@ class _FusedKernel(Kernel):
     def _run(self, operation, *args):
         fields = [field for arg in args for field in (vars(arg).values() if is_dataclass(arg) else [arg])]
         assert all(map(on_gpu, _tensors(fields))), "Pointer argument cannot be accessed from Triton (cpu tensor?)"
+        self.gpu.check_streams(_tensors(fields))
         batch = next(arg for arg in args if isinstance(arg, Batch))
         assert (batch.data.dtype, batch.rows.dtype, batch.group.dtype) == (torch.half, torch.long, torch.long)
         assert batch.gain.shape[1] == batch.pixel_count <= batch.data.shape[2]

@@ -15,17 +15,17 @@ from relion_solvar.io.particles.description import ParticleSet, Stack
 _BUFFER_BYTES = 1 << 23
 
 
-def read_images(particles: ParticleSet, rows: np.ndarray) -> np.ndarray:
+def read_images(particles: ParticleSet, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """The images of `rows` (m,), which have one box and may be in any order, as (m, box, box) float32 [y, x].
 
-    A row that has no image gives zeros.
+    A row that has no image gives zeros. If `out` is given, the images are read into it, and get its type.
     """
     stack, image = particles.stack[rows], particles.image[rows]
     boxes = {particles.groups[index].box for index in np.unique(particles.group[rows])} or {particles.reference.box}
     if len(boxes) > 1:
         raise ValueError(f"the rows have different boxes: {sorted(boxes)}")
     box = boxes.pop()
-    images = np.empty((len(stack), box, box), np.float32)
+    images = np.empty((len(stack), box, box), np.float32) if out is None else out
     images[image < 0] = 0
     order = np.lexsort((image, stack))
     order = order[image[order] >= 0]
