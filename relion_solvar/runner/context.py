@@ -11,6 +11,7 @@ from relion_solvar.results.nodes import NODES_FILE
 from relion_solvar.runner.resources import available_memory_bytes
 
 PROGRESS_INTERVAL_SECONDS = 10.0
+_LEAST_SHARE_FOR_ESTIMATE = 0.15  # of a stage. The steps before it say little about the time of the others
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Job:
     def __post_init__(self) -> None:
         self._callbacks: list[Callable[[], object]] = []
         self._stage_started = self._last_progress = self.clock()
+        self._marks = [(0.0, self._stage_started)]  # each reported share of the current stage, and its time
 
     @property
     def is_writer(self) -> bool:
@@ -71,25 +73,33 @@ class Job:
         if self.poll:
             self.poll()
         self.say(f"== {name}")
-        outer = self._stage_started
+        outer = self._stage_started, self._marks
         started = self._stage_started = self._last_progress = self.clock()
+        self._marks = [(0.0, started)]
         try:
             yield
         finally:
-            self._stage_started = outer
+            self._stage_started, self._marks = outer
         seconds = self.clock() - started
         self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
         self.say(f"   took {duration(seconds)}")
 
     def progress(self, fraction: float) -> None:
-        """Report the share of the current stage that is done. Long stages print less and less often."""
+        """Report the share of the current stage that is done. Long stages print less and less often.
+
+        The time left goes by the later half of what is done, which leaves out compiling and other costs of starting.
+        """
         if self.poll:
             self.poll()
         now = self.clock()
         elapsed = now - self._stage_started
         if 0 < fraction < 1 and now - self._last_progress >= max(PROGRESS_INTERVAL_SECONDS, elapsed / 20):
             self._last_progress = now
-            self.say(f"   {int(100 * fraction):2d}%, about {duration(elapsed * (1 - fraction) / fraction)} left")
+            share, then = next(mark for mark in reversed(self._marks) if mark[0] <= fraction / 2)
+            left = f", about {duration((now - then) * (1 - fraction) / (fraction - share))} left"
+            is_known = fraction >= _LEAST_SHARE_FOR_ESTIMATE and share > 0
+            self.say(f"   {int(100 * fraction):2d}%{left * is_known}")
+        self._marks.append((fraction, now))
 
     def clear_results(self, patterns: Sequence[str]) -> None:
         """Remove the earlier run's list of nodes, its files of these names, and the folders that they leave empty.

@@ -1,6 +1,7 @@
 """A process that computes. It reports once to the supervisor, and exits when told to or when the supervisor dies."""
 
 import faulthandler
+import gc
 import io
 import os
 import select
@@ -10,6 +11,7 @@ import sys
 import threading
 import warnings
 from contextlib import suppress
+from pkgutil import resolve_name
 from typing import Any, NoReturn
 
 from relion_solvar.options.jobs import Command
@@ -38,6 +40,7 @@ def work(link: Link, order: dict[str, Any] | None, task: Place | None = None) ->
     watcher.start()
     report = {}
     try:
+        _load(command)
         execute(command, options, order["notes"], job)
     except BaseException as error:
         report = {"error": failures.explain(error)}
@@ -55,6 +58,14 @@ def _prepare_libraries(job: Job) -> None:
     if job.rendezvous and job.rendezvous.host == LOOPBACK:
         for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
             os.environ.setdefault(name, "lo" if sys.platform == "linux" else "lo0")
+
+
+def _load(command: Command) -> None:
+    """Libraries make many objects that live for ever. To search those for garbage would add a tenth to their import."""
+    gc.disable()
+    resolve_name(command.run)
+    gc.freeze()
+    gc.enable()
 
 
 def _keep_stderr_clean(job: Job) -> None:

@@ -32,6 +32,17 @@ def test_log_shows_stages_rare_progress_and_each_warning_once(tmp_path, capsys):
     assert (job.stage_seconds, job.warnings) == ({"Fitting": 30}, ["Few particles."])
 
 
+def test_a_slow_start_gives_no_estimate_and_does_not_enter_the_later_ones(tmp_path, capsys):
+    now = 0.0
+    job = Job(tmp_path, clock=lambda: now)
+    with job.stage("Fitting"):
+        for seconds, share in ((55, 0.01), (18, 0.1), (20, 0.2), (60, 0.5)):
+            now += seconds
+            job.progress(share)
+    lines = [line.strip() for line in capsys.readouterr().out.splitlines()[1:-1]]
+    assert lines == ["1%", "10%", "20%, about 2.7 min left", "50%, about 100 s left"]
+
+
 def test_failing_exit_callback_does_not_stop_the_rest(tmp_path):
     job = Job(tmp_path)
     job.at_exit((tmp_path / "cleaned").touch)
