@@ -142,10 +142,12 @@ class MapPlan:
     states: MapGrid
     state_sweeps: int  # over the images: those in the cache, if it holds the states' band
     working_bytes: float = field(default=0, compare=False)
+    # For the consensus and for the states: whether both halves are made at once, in one reading of the stacks.
+    together: tuple[bool, bool] = field(default=(False, False), compare=False)
 
 
-def _sweep_bytes(grid: MapGrid, sizes: MapSizes, of_states: bool) -> float:
-    """The most that a sweep holds: while it reads, while it divides, or while it transforms."""
+def _sweep_bytes(grid: MapGrid, sizes: MapSizes, of_states: bool, together: bool) -> float:
+    """The most that a sweep holds: while it reads, divides or transforms, and the other half's may be reading."""
     maps, volume = grid.maps_per_sweep, 4 * grid.box**3
     out = grid_bytes(maps + 1, grid.box, grid.oversampling)
     spectrum = grid_bytes(1, grid.box, grid.oversampling) / LANES
@@ -159,18 +161,19 @@ def _sweep_bytes(grid: MapGrid, sizes: MapSizes, of_states: bool) -> float:
     reading = out + source + coarse
     dividing = out + 1.1 * spectrum + 2.5 * coarse
     transforming = out + _TRANSFORM_SHARE * (maps + 1) * spectrum + (maps + 1) * volume * (1.25 + grid.oversampling / 2)
-    return max(preparing, reading, dividing, transforming)
+    return max(preparing, reading, dividing, transforming) + together * reading
 
 
 def _map_bytes(plan: MapPlan, sizes: MapSizes, on_host: bool) -> float:
     """Of the working memory. If that is `on_host`, finished maps count too."""
     volume = 4 * sizes.box**3
-    stages = [_sweep_bytes(plan.consensus, sizes, False), _MAP_VOLUMES * volume]
+    stages = [_sweep_bytes(plan.consensus, sizes, False, plan.together[0]), _MAP_VOLUMES * volume]
     if plan.state_sweeps:
-        stages.append(_sweep_bytes(plan.states, sizes, True) + volume)
+        stages.append(_sweep_bytes(plan.states, sizes, True, plan.together[1]) + (1 + plan.together[1]) * volume)
     per_view = 4 * (80 + 3 * sizes.rank + 4 * sizes.states)
     further = _finished_map_bytes(plan, sizes) if on_host else _gpu_batch_bytes(sizes)
-    return max(stages) + further + 4 * sizes.rank * sizes.working_box**3 + per_view * sizes.views
+    of_a_half = 4 * sizes.rank * sizes.working_box**3 + per_view * sizes.views
+    return max(stages) + further + (1 + any(plan.together)) * of_a_half
 
 
 def _gpu_batch_bytes(sizes: MapSizes) -> float:
@@ -182,13 +185,17 @@ def _gpu_batch_bytes(sizes: MapSizes) -> float:
 
 
 def _finished_map_bytes(plan: MapPlan, sizes: MapSizes) -> float:
-    """Both halves' consensus, and one half's states and posteriors: always on the host."""
+    """Both halves' consensus, one half's states, and the posteriors in use: always on the host."""
     states = (sizes.states + 2) * plan.states.box**3 if plan.state_sweeps else 0
-    return 4 * (2 * sizes.box**3 + states + sizes.views * sizes.rank * (sizes.rank + 1))
+    posteriors = (1 + any(plan.together)) * sizes.views * sizes.rank * (sizes.rank + 1)
+    return 4 * (2 * sizes.box**3 + states + posteriors)
 
 
 def _map_plans(sizes: MapSizes) -> Iterator[MapPlan]:
-    """From the best down. The states give up oversampling, then a single sweep, and at the last their finest shells."""
+    """From the best down. The states give up oversampling, then a single sweep, and at the last their finest shells.
+
+    Before any of that, the halves take a sweep each.
+    """
     full, maps = (sizes.box - 1) // 2, sizes.states + 2
     band = full if sizes.state_band is None else sizes.state_band
     least_band = min(band, sizes.working_box // 2 - 1)
@@ -197,7 +204,9 @@ def _map_plans(sizes: MapSizes) -> Iterator[MapPlan]:
     layouts = [(1.5, 1), *((1.0, count) for count in sweeps)]
     for band, (oversampling, count), for_consensus in product(bands, layouts, (2.0, 1.5, 1.0)):
         states = MapGrid(band, oversampling, -(-maps // count))
-        yield MapPlan(MapGrid(full, for_consensus), states, count if sizes.rank else 0)
+        read_stacks = (full >= sizes.working_box // 2, band >= sizes.working_box // 2 and count == 1)
+        for together in dict.fromkeys([read_stacks, (read_stacks[0], False), (False, False)]):
+            yield MapPlan(MapGrid(full, for_consensus), states, count if sizes.rank else 0, together=together)
 
 
 def plan_maps(memory: Memory, sizes: MapSizes) -> MapPlan:

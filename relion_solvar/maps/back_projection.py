@@ -1,6 +1,6 @@
 """Sweeps over one half's images that make maps of what its model leaves unexplained."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +16,7 @@ from relion_solvar.solver.reconstruction import damped_weight, divide, real_map,
 from relion_solvar.solver.views import Poses, Views, Weighting
 
 Progress = Callable[[float], None]
+Sweep = Generator[None, None, Tensor]  # pauses after each batch, so that the other half can use the same reading
 
 _RIDGE = 0.01  # of the prior's precision. Keeps the fit finite where a view does not show a component
 _DENSE_SHELLS = 10  # within which the CTF changes too fast for its weight to be sampled
@@ -65,7 +66,7 @@ class _Source:
         return batch.weighted(self.weighting.gain, self.weighting.pixels)
 
 
-def consensus_map(kernel: Kernel, half: HalfParticles, grid: MapGrid, progress: Progress) -> Tensor:
+def consensus_map(kernel: Kernel, half: HalfParticles, grid: MapGrid, progress: Progress) -> Sweep:
     """(s, s, s) map of all images less their components, on the grid's box s."""
     views = half.views
     sources = _sources(kernel, half, None, grid)
@@ -76,6 +77,7 @@ def consensus_map(kernel: Kernel, half: HalfParticles, grid: MapGrid, progress: 
         model = half.latents[part].to(views.device) * contrast
         _add_residuals(kernel, out, sources, batch, model, contrast * is_data, contrast**2 * is_weight)
         progress(min(part.stop / max(len(views), 1), 1))
+        yield
     del sources
     return real_map(kernel, out)
 
@@ -87,7 +89,7 @@ def residual_maps(
     weights: Tensor,
     grid: MapGrid,
     progress: Progress,
-) -> Tensor:
+) -> Sweep:
     """(m, s, s, s) maps of the images less the `consensus` and their components, for each column of `weights` (n, m).
 
     A weight may be negative. The maps' own sums of weights would double the grid. In their place stands the sum over
@@ -106,6 +108,7 @@ def residual_maps(
         _add_residuals(kernel, out, sources, batch, model, data * ~is_total, information * is_total)
         kernel.back_project(coarse, None, _coarsened(batch), torch.stack([0 * information, information], 1))
         progress(min(part.stop / max(len(views), 1), 1))
+        yield
     del sources
     weight = damped_weight(out, 0)
     for channel, share in enumerate(division.shares(coarse), 1):

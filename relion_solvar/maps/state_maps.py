@@ -8,7 +8,7 @@ residual is kept only in the regions and shells where that function stands above
 the molecule is rigid or the noise is high. Everything is measured inside the half.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -67,8 +67,8 @@ def state_residuals(
     shares: Tensor,
     grid: MapGrid,
     progress: Progress,
-) -> Residuals:
-    """Of the states at (K, r) `centres`. `consensus` is the half's own, on any box."""
+) -> Generator[None, None, Residuals]:
+    """Of the states at (K, r) `centres`. `consensus` is the half's own, on any box. Pauses as a `Sweep`."""
     states = kernel_weights(half, centres, shares)
     # With random signs, a kernel's map is noise alone: the yardstick for the others.
     signs = torch.randint(2, (half.views.count,), generator=torch.Generator().manual_seed(0)) * 2.0 - 1
@@ -83,7 +83,7 @@ def state_residuals(
         def report(done: float, sweep: int = sweep) -> None:
             progress((sweep + done) / len(sweeps))
 
-        target.copy_(residual_maps(kernel, half, consensus, columns, grid, report))
+        target.copy_((yield from residual_maps(kernel, half, consensus, columns, grid, report)))
 
     information = states * half.contrast[:, None]
     totals = sum_over_processes(half.contrast @ information)

@@ -1,9 +1,10 @@
 """Half-maps of the consensus and of states, at the input's box: made half by half, and written."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
+from itertools import product, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,10 @@ import torch
 from torch import Tensor
 
 from relion_solvar.data import budget, cache
-from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader, density_unit, file_order
+from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader, density_unit
 from relion_solvar.data.sharding import images_of, make_views, own_rows
 from relion_solvar.data.streaming import Feeder, out_of_memory
-from relion_solvar.fourier.disc import pixel_count
+from relion_solvar.data.sweeps import in_one_sweep
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_detail, resolved_shell
 from relion_solvar.io.limits import GIB, is_out_of_gpu_memory
@@ -22,7 +23,7 @@ from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.kernels.tilts import ViewKernel
-from relion_solvar.maps.back_projection import HalfParticles, MapGrid, consensus_map
+from relion_solvar.maps.back_projection import HalfParticles, MapGrid, Progress, consensus_map
 from relion_solvar.maps.state_maps import state_differences, state_residuals
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.results import names
@@ -30,7 +31,7 @@ from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, HalfRecord, Halves
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import from_writer, least_over_processes, process_count, sum_over_processes
-from relion_solvar.solver.views import Poses, Views, image_band
+from relion_solvar.solver.views import Poses, Views
 from relion_solvar.tuning import TUNING
 
 _LEAST_MEMORY_BYTES = GIB / 4
@@ -87,7 +88,7 @@ def write_half_maps(
     """Every process takes part, and the writer writes. `cached` holds the images at the working box, if any does.
 
     The consensus takes one sweep over the images, and the states another. A sweep reads the stacks only if it needs
-    more shells than the cache holds.
+    more shells than the cache holds, and then serves both halves if there is memory for that.
     """
     # Each process joined the halves for itself, with rounding of its own, and all must make the same plan.
     sizes = request.sizes._replace(state_band=int(least_over_processes(request.state_band)))
@@ -123,7 +124,8 @@ class _MapWriter:
         plan, files = budget.plan_maps(self.memory, sizes), map_names(request)
         if plan.consensus.oversampling == 1:
             self.job.warn("Memory is short, so maps are made without oversampling, less exactly at the edge.")
-        consensus = self._consensus(plan.consensus)
+        consensus: list[Tensor] = []
+        self._sweep(plan.consensus, plan.together[0], 0, partial(self._make_consensus, consensus))
         for index, volume in enumerate(consensus):
             if request.with_consensus:
                 self._write(files[0][index], volume)
@@ -134,23 +136,38 @@ class _MapWriter:
             return
 
         band = min(sizes.state_band or plan.consensus.band, max(self._consensus_band(consensus), request.halves.band))
-        grid = budget.plan_maps(self.memory, sizes._replace(state_band=band)).states
+        plan = budget.plan_maps(self.memory, sizes._replace(state_band=band))
+        grid = plan.states
         angstrom = request.fit.box * request.fit.pixel_size_angstrom / grid.band
         if grid.band < band:
             self.job.warn(f"Memory is short, so states differ from the consensus only to {angstrom:.1f} A.")
         self.job.say(f"   The states' differences from the consensus are sought to {angstrom:.1f} A")
-        for index, views in enumerate(self._views(grid.band)):
-            self._write_states(index, views, consensus[index], grid, [state[index] for state in files])
+        self._sweep(grid, plan.together[1], 1, partial(self._write_states, consensus, files))
 
-    def _consensus(self, grid: MapGrid) -> list[Tensor]:
-        """Each half's (L, L, L) map, on the host."""
-        maps = []
-        for index, views in enumerate(self._views(grid.band)):
-            half = _half_particles(views, self.request.halves.halves[index], self.request)
-            volume = consensus_map(self.kernel, half, grid, partial(self._progress, index))
-            maps.append(resample_map(volume, self.request.fit.box).cpu())
-            del half, volume
-        return maps
+    def _sweep(self, grid: MapGrid, together: bool, number: int, work: Callable[..., Iterator[None]]) -> None:
+        """Each half's `work`, which pauses after every batch: one after the other, or `together` in turns."""
+        request, both = self.request, self._views(grid.band)
+
+        def begin(indices: list[int]) -> Iterator[Iterator[None]]:
+            def progress(done: float) -> None:
+                self.job.progress((2 * number + indices[0] + done * len(indices)) / 4.4)
+
+            halves = [both[index].select(np.flatnonzero(request.chosen[both[index].particle])) for index in indices]
+            if both[0].images is not self.cached:
+                halves = in_one_sweep(request.particles, halves, grid.band)
+            for index, views in zip(indices, halves, strict=True):
+                yield work(index, _half_particles(views, request.halves.halves[index], request), grid, progress)
+
+        for indices in [[0, 1]] if together else [[0], [1]]:
+            for _ in zip_longest(*begin(indices)):
+                pass
+
+    def _make_consensus(
+        self, maps: list[Tensor], index: int, half: HalfParticles, grid: MapGrid, progress: Progress
+    ) -> Iterator[None]:
+        """Puts the half's (L, L, L) map into `maps`, on the host."""
+        volume = yield from consensus_map(self.kernel, half, grid, progress)
+        maps.insert(index, resample_map(volume, self.request.fit.box).cpu())
 
     def _consensus_band(self, consensus: list[Tensor]) -> int:
         """The shell beyond which even all the particles together show nothing."""
@@ -158,15 +175,21 @@ class _MapWriter:
         curve = from_writer(fsc(*(volume.to(self.device) * mask for volume in consensus)))
         return math.ceil(TUNING.consensus_band_margin * resolved_shell(curve))
 
-    def _write_states(self, index: int, views: Views, consensus: Tensor, grid: MapGrid, files: list[str]) -> None:
-        request = self.request
-        half = _half_particles(views, request.halves.halves[index], request)
-        centres, shares, mask = (views.tensor(values) for values in (request.centres, request.shares, request.fit.mask))
-        consensus, progress = consensus.to(self.device), partial(self._progress, 2 + index)
-        residuals = state_residuals(self.kernel, half, consensus, centres, shares, grid, progress)
+    def _write_states(
+        self,
+        both: list[Tensor],
+        files: list[tuple[str, str, str]],
+        index: int,
+        half: HalfParticles,
+        grid: MapGrid,
+        progress: Progress,
+    ) -> Iterator[None]:
+        request, consensus = self.request, both[index].to(self.device)
+        centres, shares, mask = map(half.views.tensor, (request.centres, request.shares, request.fit.mask))
+        residuals = yield from state_residuals(self.kernel, half, consensus, centres, shares, grid, progress)
         if self.job.is_writer:
-            for name, difference in zip(files, state_differences(residuals, half, centres, mask), strict=True):
-                self._write(name, consensus + resample_map(difference, request.fit.box))
+            for state, difference in zip(files, state_differences(residuals, half, centres, mask), strict=True):
+                self._write(state[index], consensus + resample_map(difference, request.fit.box))
 
     def _write(self, name: str, volume: Tensor) -> None:
         if self.job.is_writer:
@@ -174,10 +197,7 @@ class _MapWriter:
             unit = fit.sign * density_unit(self.request.particles, self.request.halves.deviations)
             write_map(self.job.directory / name, (volume * unit).cpu().numpy(), fit.pixel_size_angstrom)
 
-    def _progress(self, sweep: int, done: float) -> None:
-        self.job.progress((sweep + done) / 4.4)
-
-    def _views(self, band: int) -> list[Views]:
+    def _views(self, band: int) -> tuple[Views, Views]:
         """Each half's, with images that cover `band` shells."""
         request = self.request
         particles, fit = request.particles, request.fit
@@ -189,10 +209,7 @@ class _MapWriter:
         feeder = self.cached
         if feeder is None or band > working_band:
             feeder = Feeder(ImageReader(particles, request.halves.deviations, band, self.device), self.device, True)
-        halves = make_views(particles, fit.used, rows, symmetry_operators(fit.symmetry), feeder, self.device)
-        if feeder is self.cached:
-            return list(halves)
-        return [_in_reading_order(particles, views, band) for views in halves]
+        return make_views(particles, fit.used, rows, symmetry_operators(fit.symmetry), feeder, self.device)
 
     def _make_cache(self, rows: np.ndarray, band: int) -> None:
         """In place of the solver's, if there is room. Sums are then made in the same order, to the last bit."""
@@ -205,16 +222,8 @@ class _MapWriter:
             self.cached, self.memory = Feeder(held, self.device, read_ahead=False), self.memory.less(size)
 
 
-def _in_reading_order(particles: ParticleSet, views: Views, band: int) -> Views:
-    """Batch after batch as the stacks have them, and within a batch by viewing direction, as the caches prefer."""
-    order = file_order(particles, views.particle)
-    batch = np.arange(len(views)) // views.batch_size(pixel_count(image_band(views.magnification, band)))
-    return views.select(order[np.lexsort((order, batch))])
-
-
 def _half_particles(views: Views, half: HalfRecord, request: MapRequest) -> HalfParticles:
-    halves, chosen = request.halves, request.chosen
-    views = views.select(np.flatnonzero(chosen[views.particle]))
+    halves = request.halves
     present = (
         sum_over_processes(torch.zeros(views.count).index_fill_(0, torch.from_numpy(views.position), 1)).numpy() > 0
     )

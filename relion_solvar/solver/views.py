@@ -72,6 +72,7 @@ class Views:
     micrograph: np.ndarray  # for every row of the input, the number of its micrograph or tomogram
     tilts: Tilts | None = None
     coverage: Tensor | None = None  # (b, b, b // 2 + 1) summed squared transfer of all `count`, over a base noise
+    parts: tuple[slice, ...] = ()  # the batches of a sweep, if they are fixed and not all of one size
 
     def __len__(self) -> int:
         return len(self.particle)
@@ -123,6 +124,7 @@ class Views:
             position=self.position[chosen],
             rotation=self.rotation.index_select(0, index),
             group=self.group.index_select(0, index),
+            parts=(),
         )
 
     def first(self, particles: int) -> np.ndarray:
@@ -174,7 +176,7 @@ class Views:
         """One sweep over the views. Yields an empty batch if there are none."""
         pixels, magnification = weighting.pixels.shape[1], self.tensor(self.magnification)
         size = self.batch_size(pixels)
-        parts = [slice(start, start + size) for start in range(0, max(len(self), 1), size)]
+        parts = self.parts or [slice(start, start + size) for start in range(0, max(len(self), 1), size)]
         rotation = turned(self.rotation, poses.turn)
         images, owners = zip(*map(self._images_of, parts), strict=True)
         for part, image, owner, (data, rows) in zip(

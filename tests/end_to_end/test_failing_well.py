@@ -93,8 +93,10 @@ def test_not_finite_in_the_joined_model(project, monkeypatch, field):
 
 
 def test_not_finite_in_a_map(project, earlier, monkeypatch):
-    real = mapping.consensus_map
-    monkeypatch.setattr(mapping, "consensus_map", lambda *arguments: real(*arguments) / 0)
+    def poisoned(*arguments, real=mapping.consensus_map):
+        return (yield from real(*arguments)) / 0
+
+    monkeypatch.setattr(mapping, "consensus_map", poisoned)
     fails(project, "run_half1_class001_unfil.mrc: not written, because the map holds NaN")
 
 

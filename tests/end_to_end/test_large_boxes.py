@@ -1,12 +1,14 @@
 """Maps at a larger box than the solver's: how often the stacks are read, and what the states gain from it."""
 
+from dataclasses import replace
+
 import mrcfile
 import numpy as np
 import pytest
 import torch
-from whole_jobs import run
+from whole_jobs import difference, run
 
-from relion_solvar.data import images
+from relion_solvar.data import budget, images
 from relion_solvar.fourier.volumes import fsc
 from relion_solvar.results import names, stored
 from relion_solvar.results.records import States
@@ -37,7 +39,15 @@ def test_the_stacks_are_read_three_times_and_in_file_order(job):
     assert len(sweeps) == 3
     for rows in sweeps:
         assert len(set(rows)) == len(rows) > 0.95 * PARTICLES
-        assert (np.diff(rows) < 0).sum() <= 1  # where the second half starts
+        assert (np.diff(rows) > 0).all()  # both halves at once
+
+
+def test_halves_that_share_a_sweep_get_the_maps_of_halves_that_have_one_each(job, monkeypatch):
+    apart = {"together": (False, False)}
+    monkeypatch.setattr(budget, "plan_maps", lambda *given, real=budget.plan_maps: replace(real(*given), **apart))
+    again = run(job[0], "again", "reconstruct", in_parts="job/run_data.star", states=3)
+    for name in (names.state_half(state, half) for state in (1, 3) for half in (1, 2)):
+        assert difference(mrcfile.read(again / name), mrcfile.read(job[1] / name)) < 1e-4
 
 
 def test_states_differ_rightly_in_shells_that_the_solver_never_saw(job):
