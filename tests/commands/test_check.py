@@ -27,6 +27,24 @@ def test_a_sound_machine_passes_and_is_described(capsys, tmp_path, monkeypatch):
     assert output.endswith("All is well.\n") and not list(tmp_path.iterdir())
 
 
+def test_a_benchmark_leaves_one_file_with_each_stage_and_replaces_none(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(check, "_check_job", lambda gpu, threads: [])
+    assert cli.main([*QUICK, "--particles", "200", "--benchmark"]) == 0
+    (file,) = tmp_path.iterdir()
+    text = file.read_text()
+    assert capsys.readouterr().out.startswith(text) and "particles per second" in text
+    assert text.count("== ") == text.count("   took ") > 8 and "== Making half-maps" in text
+    assert cli.main([*QUICK, "--benchmark"]) == 1
+    assert "Give --benchmark another file" in capsys.readouterr().err and file.read_text() == text
+
+
+def test_a_failure_is_in_the_benchmarks_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(check, "_check_kernel", lambda kernel, device: 1 / 0)
+    assert cli.main([*QUICK, "--benchmark", str(tmp_path / "times.txt")]) == 1
+    assert re.search(r"(?s)^Software.*ZeroDivisionError", (tmp_path / "times.txt").read_text())
+
+
 def test_a_kernel_that_errs_by_a_thousandth_fails(capsys, monkeypatch):
     monkeypatch.setattr(NumbaKernel, "gram", lambda *args, real=NumbaKernel.gram: 1.001 * real(*args))
     monkeypatch.setattr(check, "_check_job", lambda gpu, threads: [])

@@ -187,6 +187,7 @@ class PretendGpu:
             "device_count": lambda: 1,
             "set_device": lambda device: None,
             "empty_cache": self.empty_cache,
+            "max_memory_reserved": lambda: self.most_reserved,
             "memory_reserved": lambda device: self.reserved,
             "get_device_name": lambda device: "Pretend",
             "get_device_capability": lambda device: (8, 0),

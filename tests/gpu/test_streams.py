@@ -5,6 +5,8 @@ import pytest
 import torch
 from pretend_gpu import CUDA, PretendGpu
 
+from relion_solvar.commands import check
+from relion_solvar.data import streaming
 from relion_solvar.data.budget import Memory
 from relion_solvar.data.cache import MemoryCache
 from relion_solvar.data.streaming import Feeder
@@ -31,6 +33,20 @@ def test_neither_many_sweeps_nor_a_slow_gpu_fill_the_memory_with_batches(sweeps,
                 total += data[0, 0, 0]
         assert float(total) == sweeps * batches
     assert gpu.most_reserved < 4.1 * BATCH_BYTES
+
+
+def test_check_streams_images_from_the_host_and_notices_stranded_memory(monkeypatch):
+    monkeypatch.setattr(check, "_STREAMED_PIXELS", 20)
+    with PretendGpu().installed():
+        assert check._check_streaming(CUDA) == []
+    with PretendGpu().installed():
+
+        def on_a_new_stream(*arguments, real=Feeder.stream):
+            streaming.loading_stream.cache_clear()
+            return real(*arguments)
+
+        monkeypatch.setattr(Feeder, "stream", on_a_new_stream)
+        assert "fill the GPU's memory" in check._check_streaming(CUDA)[0]
 
 
 def test_cached_blocks_count_as_free():

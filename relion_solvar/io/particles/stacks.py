@@ -6,10 +6,13 @@ that shrinks kills the process with SIGBUS. Each call has one file open at a tim
 
 import zlib
 from io import FileIO
+from pathlib import Path
 
+import mrcfile
 import numpy as np
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.io.atomic import atomic_path
 from relion_solvar.io.particles.description import ParticleSet, Stack
 
 _BUFFER_BYTES = 1 << 23
@@ -42,6 +45,14 @@ def stack_checksums(particles: ParticleSet) -> np.ndarray:
     for rows in _split(order, np.diff(particles.stack[order]) != 0):
         checksums[particles.stack[rows[0]]] = zlib.crc32(read_images(particles, rows[[0, -1]]).tobytes())
     return checksums
+
+
+def copy_as_float16(source: Path, target: Path) -> None:
+    """A stack as RELION's extraction writes it by default. For timing: `target` may be the `source`."""
+    with mrcfile.mmap(source) as given, atomic_path(target) as partial:  # noqa: SIM117
+        with mrcfile.new_mmap(partial, given.data.shape, mrc_mode=12) as copy:
+            copy.set_image_stack()
+            copy.voxel_size, copy.data[...] = given.voxel_size, given.data
 
 
 def _split(values: np.ndarray, gap: np.ndarray) -> list[np.ndarray]:
