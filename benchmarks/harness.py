@@ -18,6 +18,7 @@ import numpy as np
 
 from relion_solvar.io.limits import GIB
 from relion_solvar.io.maps import read_map
+from relion_solvar.io.particles.stacks import copy_as_float16
 from relion_solvar.results import names
 from relion_solvar.results.finished import open_job
 from relion_solvar.runner.resources import allowed_cores, available_memory_bytes
@@ -116,6 +117,18 @@ def workspace(keep: Path | None) -> Iterator[Path]:
         sys.exit(f"{keep} exists. Give --keep a new directory.")
     keep.mkdir(parents=True)
     yield keep.absolute()
+
+
+def float16_copy(project: Path, copy: Path) -> Path:
+    """A project with its stacks as RELION extracts them by default, and with links to its other files."""
+    for path in filter(Path.is_file, project.rglob("*")):
+        target = copy / path.relative_to(project)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if path.suffix == ".mrcs":
+            copy_as_float16(path, target)
+        else:
+            target.symlink_to(path)
+    return copy
 
 
 def require_program(name: str, remedy: str) -> None:

@@ -161,7 +161,7 @@ def _sweep_bytes(grid: MapGrid, sizes: MapSizes, of_states: bool, together: bool
     reading = out + source + coarse
     dividing = out + 1.1 * spectrum + 2.5 * coarse
     transforming = out + _TRANSFORM_SHARE * (maps + 1) * spectrum + (maps + 1) * volume * (1.25 + grid.oversampling / 2)
-    return max(preparing, reading, dividing, transforming) + together * reading
+    return max(preparing, reading, dividing, transforming) + together * (reading + _batch_bytes(sizes))
 
 
 def _map_bytes(plan: MapPlan, sizes: MapSizes, on_host: bool) -> float:
@@ -171,12 +171,12 @@ def _map_bytes(plan: MapPlan, sizes: MapSizes, on_host: bool) -> float:
     if plan.state_sweeps:
         stages.append(_sweep_bytes(plan.states, sizes, True, plan.together[1]) + (1 + plan.together[1]) * volume)
     per_view = 4 * (80 + 3 * sizes.rank + 4 * sizes.states)
-    further = _finished_map_bytes(plan, sizes) if on_host else _gpu_batch_bytes(sizes)
+    further = _finished_map_bytes(plan, sizes) if on_host else _batch_bytes(sizes)
     of_a_half = 4 * sizes.rank * sizes.working_box**3 + per_view * sizes.views
     return max(stages) + further + (1 + any(plan.together)) * of_a_half
 
 
-def _gpu_batch_bytes(sizes: MapSizes) -> float:
+def _batch_bytes(sizes: MapSizes) -> float:
     """Three batches of images, from the cache or the stacks, and one's weights and Gram matrices."""
     cached, read = pixel_count(sizes.working_box // 2), pixel_count(sizes.box // 2)
     batch, columns = min(sizes.views, BATCH_VIEWS), sizes.rank + 3
@@ -213,6 +213,8 @@ def plan_maps(memory: Memory, sizes: MapSizes) -> MapPlan:
     """The best plan that fits."""
     for plan in _map_plans(sizes):
         need = _map_bytes(plan, sizes, on_host=memory.device is None)
+        if memory.device is None and any(plan.together) and need > memory.working / 2:
+            continue  # a CPU seldom waits for the disk, and the system can keep the stacks in what is left free
         # A cache on the host may take the other half.
         if need <= memory.working and (memory.device is None or _finished_map_bytes(plan, sizes) <= memory.host / 2):
             return replace(plan, working_bytes=need)

@@ -21,8 +21,8 @@ def in_one_sweep(particles: ParticleSet, halves: Sequence[Views], band: int) -> 
     All get the same number of batches. If they take them in turns, each stretch of the stacks is read once.
     """
     rows, views = np.unique(np.concatenate([half.particle for half in halves]), return_counts=True)
-    size = halves[0].batch_size(pixel_count(image_band(halves[0].magnification, band))) // views.max(initial=1)
-    rows, size = rows[file_order(particles, rows)], max(size, 1)
+    batch = halves[0].batch_size(pixel_count(image_band(halves[0].magnification, band)))
+    rows, size = rows[file_order(particles, rows)], max(len(halves) * batch // views.max(initial=1), 1)
     stretches = [np.sort(images_of(particles, part)) for part in np.split(rows, np.arange(size, len(rows), size))]
     source, stretch = _SharedImages(halves[0].images, stretches), np.zeros(len(particles), int)
     stretch[rows] = np.arange(len(rows)) // size

@@ -5,10 +5,12 @@ Spectra are (..., b, b, b // 2 + 1) in FFT order, normalised as means (see kerne
 
 import math
 
+import scipy.fft
 import torch
 from torch import Tensor
 
 _AXES = (-3, -2, -1)
+_SCIPY_BOX = 48  # from which scipy's inverse transform along z and y is faster than torch's
 _CLEAR_FSC = 0.5  # over three shells, which noise does not reach
 _FEW_VOXELS_SHELL = 5  # but for those up to this one
 
@@ -23,6 +25,10 @@ def from_spectrum(spectra: Tensor) -> Tensor:
     box = spectra.shape[-2]
     if spectra.numel() == 0:
         return spectra.real.new_zeros((*spectra.shape[:-1], box))
+    if spectra.is_cpu and box >= _SCIPY_BOX and not spectra.requires_grad:
+        values = spectra.resolve_conj().numpy()
+        lines = scipy.fft.ifft2(values, axes=_AXES[:2], norm="forward", workers=torch.get_num_threads())
+        return torch.fft.irfft(torch.from_numpy(lines), box, norm="forward")
     return torch.fft.irfftn(spectra, s=(box, box, box), dim=_AXES, norm="forward")
 
 

@@ -1,5 +1,8 @@
 """Maps and masks as MRC files."""
 
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -88,6 +91,24 @@ def write_map(path: Path, array: np.ndarray, pixel_size_angstrom: float) -> None
         mrc.set_data(data)
         mrc.voxel_size = pixel_size_angstrom
         mrc.header.label[0] = b"relion_solvar"  # in place of mrcfile's label, which holds the time
+
+
+@contextmanager
+def writing_maps(pixel_size_angstrom: float) -> Iterator[Callable[[Path, np.ndarray], None]]:
+    """A `write_map` that returns while the disk works on one map. The array must be left as it is."""
+    pending: list[Future] = []
+
+    def wait() -> None:
+        while pending:
+            pending.pop().result()
+
+    def write(path: Path, array: np.ndarray) -> None:
+        wait()
+        pending.append(pool.submit(write_map, path, array, pixel_size_angstrom))
+
+    with ThreadPoolExecutor(1) as pool:
+        yield write
+        wait()
 
 
 def _is_finite(array: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from relion_solvar.fourier.volumes import product, shell_sums, spectrum
-from relion_solvar.maps.mask_correction import corrected_fsc, fsc_in_mask
+from relion_solvar.maps.mask_correction import corrected_fsc
 from relion_solvar.tuning import TUNING
 
 _LEAST_EDGE_PIXELS = 2.5
@@ -35,10 +35,6 @@ class Differences:
         self._consensus, self._mask = consensus, mask
         noise = spectrum((consensus[0] - consensus[1]) * mask)
         self._noise = shell_sums(product(noise, noise)) / 2
-
-    def consensus_fsc(self, mask: Tensor) -> Tensor:
-        """(L // 2 + 1,) between the halves of the consensus, in the whole molecule's `mask`."""
-        return fsc_in_mask(*self._consensus, mask)
 
     def fsc(self, halves: tuple[Tensor, Tensor], share: float) -> Tensor:
         """(L // 2 + 1,) between the halves of a state less the consensus, corrected for the mask.

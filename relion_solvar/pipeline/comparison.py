@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relion_solvar.fourier.resampling import resample_mask
+from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import resolved_shell
-from relion_solvar.io.maps import read_map, write_map
+from relion_solvar.io.limits import is_out_of_gpu_memory
+from relion_solvar.io.maps import read_map, write_map, writing_maps
+from relion_solvar.maps.back_projection import grid_box
 from relion_solvar.maps.filtering import filtered_sum
 from relion_solvar.maps.mask_correction import fsc_in_mask
 from relion_solvar.maps.moving import Differences, moving_mask
@@ -18,6 +20,8 @@ from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM, Fit
 from relion_solvar.runner.context import Job
+
+_MASK_SHELLS = 8  # over which a soft mask spreads each shell
 
 
 @dataclass(frozen=True)
@@ -32,48 +36,81 @@ class Quality:
 
 def write_sums(request: MapRequest, consensus_directory: Path, job: Job) -> tuple[Quality, list[Node]]:
     """Write the moving mask and each pair's filtered sum, and measure the pairs. In the order of `map_names`."""
-    fit = request.fit
-    mask = resample_mask(torch.from_numpy(request.halves.mask), fit.box)
-    differences, nodes = _differences(fit, consensus_directory, job) if fit.rank else (None, [])
-    curves, moving = [], []
+    fit, nodes, consensus = request.fit, [], None
+    if fit.rank:
+        nodes = [Node(job.directory / names.MOVING_MASK, NodeKind.MASK)]
+        consensus = _consensus(fit, consensus_directory, job)
+    try:
+        return _compare(request, consensus, job.directory, torch.device(job.device)), nodes
+    except RuntimeError as error:
+        if not is_out_of_gpu_memory(error):
+            raise
+    job.say("   The GPU ran out of memory, so the half-maps are compared on the CPU")
+    return _compare(request, consensus, job.directory, torch.device("cpu")), nodes
+
+
+def _compare(request: MapRequest, consensus: list[Tensor] | None, directory: Path, device: torch.device) -> Quality:
+    """Beyond `band` a state's halves are those of the consensus, so its curves are measured in a box that holds less.
+
+    That is known only of a `consensus` that was made with the states, from the same particles.
+    """
+    fit, shells = request.fit, request.fit.box // 2
+    band = request.state_band if request.with_consensus else shells
+    box = min(grid_box(2 * (band + _MASK_SHELLS)), fit.box)
+    solvent = torch.from_numpy(request.halves.mask).to(device)
+    mask, differences = resample_mask(solvent, fit.box), None
+    if fit.rank:
+        region = _moving_mask(fit, directory).to(device)
+        if consensus is not None:
+            first, second = (resample_map(half.to(device), box) for half in consensus)
+            differences = Differences((first, second), resample_mask(region, box).clamp(0, 1))
     shares = [None] * request.with_consensus + request.shares.tolist()
-    for (*half_names, name), share in zip(map_names(request), shares, strict=True):
-        first, second = (_read(job.directory / half) for half in half_names)
-        if differences is None or share in (None, 1):
-            moving.append(torch.zeros(fit.box // 2))
-        else:
-            moving.append(differences.fsc((first, second), share)[: fit.box // 2])
-        filtered, curve = filtered_sum(first, second, mask)
-        curves.append(fsc_in_mask(first, second, mask, curve)[: fit.box // 2])
-        write_map(job.directory / name, filtered.numpy(), fit.pixel_size_angstrom)
+    curves, moving = torch.zeros((2, len(shares), shells))
+    with writing_maps(fit.pixel_size_angstrom) as write:
+        for number, ((*half_names, name), share) in enumerate(zip(map_names(request), shares, strict=True)):
+            first, second = (_read(directory / half).to(device) for half in half_names)
+            filtered, curve = filtered_sum(first, second, mask)
+            write(directory / name, filtered.cpu().numpy())
+            if share is None or box == fit.box:
+                curves[number] = fsc_in_mask(first, second, mask, curve)[:shells].cpu()
+            else:
+                first, second = resample_map(first, box), resample_map(second, box)
+                curve = fsc_in_mask(first, second, resample_mask(solvent, box), curve[: box // 2 + 1])
+                curves[number] = torch.cat([curve[: band + 1].cpu(), curves[0, band + 1 :]])
+            if differences is not None and share not in (None, 1):
+                moving[number, : box // 2] = differences.fsc((first, second), share)[: box // 2].cpu()
 
-    width = fit.box * fit.pixel_size_angstrom
     # A state's halves hold masked components, whose edges correlate. All particles together set the limit.
-    consensus = curves[0] if request.with_consensus or differences is None else differences.consensus_fsc(mask)
-    limit = resolved_shell(consensus[: fit.box // 2])
+    of_all, width = curves[0], fit.box * fit.pixel_size_angstrom
+    if consensus is not None and not request.with_consensus:
+        of_all = fsc_in_mask(consensus[0].to(device), consensus[1].to(device), mask)
+    limit = resolved_shell(of_all[:shells])
     whole = np.array([width / max(min(resolved_shell(curve), limit), 1) for curve in curves])
-    shells = np.array([resolved_shell(curve) for curve in moving])
+    reach = np.array([resolved_shell(curve) for curve in moving])
     # A difference is seen only in a map, so it cannot be the better resolved of the two.
-    differing = np.where(shells > 0, np.maximum(width / shells.clip(1), whole), UNRESOLVED_ANGSTROM)
-    return Quality(torch.stack(curves).numpy(), whole, torch.stack(moving).numpy(), differing), nodes
+    differing = np.where(reach > 0, np.maximum(width / reach.clip(1), whole), UNRESOLVED_ANGSTROM)
+    return Quality(curves.numpy(), whole, moving.numpy(), differing)
 
 
-def _differences(fit: Fit, directory: Path, job: Job) -> tuple[Differences | None, list[Node]]:
-    """Writes the moving mask. `directory` holds the half-maps of the consensus."""
-    components = fit.components[fit.supported] if fit.supported.any() else fit.components
-    mask = resample_mask(torch.from_numpy(moving_mask(components)), fit.box).clamp(0, 1)
-    write_map(job.directory / names.MOVING_MASK, mask.numpy(), fit.pixel_size_angstrom)
-    nodes = [Node(job.directory / names.MOVING_MASK, NodeKind.MASK)]
+def _moving_mask(fit: Fit, directory: Path) -> Tensor:
+    """(b, b, b) on the working box. It is written at the input's."""
+    mask = torch.from_numpy(moving_mask(fit.components[fit.supported] if fit.supported.any() else fit.components))
+    write_map(directory / names.MOVING_MASK, resample_mask(mask, fit.box).clamp(0, 1).numpy(), fit.pixel_size_angstrom)
+    return mask
+
+
+def _consensus(fit: Fit, directory: Path, job: Job) -> list[Tensor] | None:
+    """Its two half-maps, which `directory` should hold."""
     paths = [directory / names.consensus_half(half) for half in (1, 2)]
     halves = [_read(path) for path in paths if path.is_file()]
-    if len(halves) < 2 or any(half.shape != mask.shape for half in halves):
+    if len(halves) < 2 or any(len(half) != fit.box for half in halves):
         job.warn(
             f"{paths[0]} or its other half is missing or was resized, so the resolution of what differs is not "
             "measured. Continue the main job to write them again."
         )
-        return None, nodes
-    return Differences((halves[0], halves[1]), mask), nodes
+        return None
+    return halves
 
 
 def _read(path: Path) -> Tensor:
-    return torch.tensor(read_map(path)[0])
+    return torch.from_numpy(read_map(path)[0])

@@ -19,6 +19,7 @@ def select_device(job: Job) -> torch.device:
     """This process's device. With several processes, torch.distributed is ready afterwards: all must call this."""
     torch.set_num_threads(job.threads)
     device = _find_device(job)
+    job.device = str(device)
     if device.type == "cuda":
         torch.cuda.set_device(device)
         job.say(f"   GPU {device.index}: {torch.cuda.get_device_name(device)}")

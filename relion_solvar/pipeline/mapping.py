@@ -19,7 +19,7 @@ from relion_solvar.data.sweeps import in_one_sweep
 from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import fsc, resolved_detail, resolved_shell
 from relion_solvar.io.limits import GIB, is_out_of_gpu_memory
-from relion_solvar.io.maps import write_map
+from relion_solvar.io.maps import writing_maps
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.kernels.tilts import ViewKernel
@@ -95,7 +95,8 @@ def write_half_maps(
     memory, cached = memory.agreed(), cached if least_over_processes(cached is not None) else None
     while True:
         try:
-            return _MapWriter(request, sizes, ViewKernel(kernel), cached, memory, job, device).write()
+            with writing_maps(request.fit.pixel_size_angstrom) as write:
+                return _MapWriter(request, sizes, ViewKernel(kernel), cached, memory, job, device, write).write()
         except RuntimeError as error:
             if not is_out_of_gpu_memory(error):
                 raise
@@ -118,6 +119,7 @@ class _MapWriter:
     memory: budget.Memory
     job: Job
     device: torch.device
+    write_map: Callable[[Path, np.ndarray], None]
 
     def write(self) -> None:
         request, sizes = self.request, self.sizes
@@ -193,9 +195,8 @@ class _MapWriter:
 
     def _write(self, name: str, volume: Tensor) -> None:
         if self.job.is_writer:
-            fit = self.request.fit
-            unit = fit.sign * density_unit(self.request.particles, self.request.halves.deviations)
-            write_map(self.job.directory / name, (volume * unit).cpu().numpy(), fit.pixel_size_angstrom)
+            unit = self.request.fit.sign * density_unit(self.request.particles, self.request.halves.deviations)
+            self.write_map(self.job.directory / name, (volume * unit).cpu().numpy())
 
     def _views(self, band: int) -> tuple[Views, Views]:
         """Each half's, with images that cover `band` shells."""

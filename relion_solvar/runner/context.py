@@ -34,6 +34,7 @@ class Job:
     processes: int = 1
     local_process: int = 0  # among those on this machine
     gpu: int | Literal["auto"] | None = None
+    device: str = "cpu"  # torch's name for the one that was chosen
     rendezvous: Rendezvous | None = None
     poll: Callable[[], None] | None = None  # called at each stage and step, and may raise to end the job
     clock: Callable[[], float] = time.monotonic

@@ -33,6 +33,12 @@ def test_maps_give_up_more_as_the_memory_shrinks_and_always_fit_it():
         budget.plan_maps(Memory(GIB / 2, None), sizes)
 
 
+def test_the_halves_share_the_sweeps_that_read_the_stacks_if_there_is_room():
+    sizes = MapSizes(256, 20, 11, 128, views=500_000)
+    assert [budget.plan_maps(card(size), sizes).together for size in (40, 11)] == [(True, True), (True, False)]
+    assert budget.plan_maps(card(40), sizes._replace(state_band=63)).together == (True, False)
+
+
 def test_the_cache_gives_way_to_the_maps():
     plan, sizes = budget.SolverPlan(10, GIB, "device", 7 * GIB), MapSizes(128, 8, 10, 128)
     assert [budget.keeps_cache(Memory(size * GIB, None), plan, *sizes) for size in (7.5, 16)] == [False, True]
