@@ -20,6 +20,7 @@ from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM, Fit
 from relion_solvar.runner.context import Job
+from relion_solvar.runner.resources import reusing_memory
 
 _MASK_SHELLS = 8  # over which a soft mask spreads each shell
 
@@ -66,7 +67,7 @@ def _compare(request: MapRequest, consensus: list[Tensor] | None, directory: Pat
             differences = Differences((first, second), resample_mask(region, box).clamp(0, 1))
     shares = [None] * request.with_consensus + request.shares.tolist()
     curves, moving = torch.zeros((2, len(shares), shells))
-    with writing_maps(fit.pixel_size_angstrom) as write:
+    with reusing_memory(), writing_maps(fit.pixel_size_angstrom) as write:
         for number, ((*half_names, name), share) in enumerate(zip(map_names(request), shares, strict=True)):
             first, second = (_read(directory / half).to(device) for half in half_names)
             filtered, curve = filtered_sum(first, second, mask)

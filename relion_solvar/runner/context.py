@@ -93,14 +93,15 @@ class Job:
         if self.poll:
             self.poll()
         now = self.clock()
-        elapsed = now - self._stage_started
+        elapsed, fraction = now - self._stage_started, max(fraction, self._marks[-1][0])
         if 0 < fraction < 1 and now - self._last_progress >= max(PROGRESS_INTERVAL_SECONDS, elapsed / 20):
             self._last_progress = now
             share, then = next(mark for mark in reversed(self._marks) if mark[0] <= fraction / 2)
             left = f", about {duration((now - then) * (1 - fraction) / (fraction - share))} left"
             is_known = fraction >= _LEAST_SHARE_FOR_ESTIMATE and share > 0
             self.say(f"   {int(100 * fraction):2d}%{left * is_known}")
-        self._marks.append((fraction, now))
+        if fraction > self._marks[-1][0]:
+            self._marks.append((fraction, now))
 
     def clear_results(self, patterns: Sequence[str]) -> None:
         """Remove the earlier run's list of nodes, its files of these names, and the folders that they leave empty.

@@ -1,10 +1,12 @@
 """The cores, memory and cache directory that a job may use. Imports no numerical library."""
 
+import ctypes
 import math
 import os
 import resource
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from relion_solvar.errors import SolvarError
@@ -19,6 +21,7 @@ _THREAD_VARIABLES = (
     "NUMEXPR_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # settings of glibc's allocator
 _CACHE_VARIABLES = {"NUMBA_CACHE_DIR": "numba", "MPLCONFIGDIR": "matplotlib", "TRITON_CACHE_DIR": "triton"}
 
 
@@ -58,6 +61,23 @@ def thread_environment(threads: int) -> dict[str, str]:
 def use_huge_pages() -> None:
     """For large tensors, which spares most page faults. torch reads the variable when it first allocates."""
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """For work that makes many large arrays of one size. glibc would ask the system for fresh pages for each."""
+    libc = ctypes.CDLL(None)
+    if not hasattr(libc, "malloc_trim"):
+        yield
+        return
+    libc.mallopt(_MMAP_MAX, 0)
+    libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+    try:
+        yield
+    finally:
+        libc.mallopt(_MMAP_MAX, 65536)  # its defaults, once a program has freed large blocks
+        libc.mallopt(_TRIM_THRESHOLD, 64 << 20)
+        libc.malloc_trim(0)
 
 
 def cache_environment(last_resort: Path | None = None) -> dict[str, str]:

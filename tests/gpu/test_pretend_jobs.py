@@ -60,8 +60,9 @@ def small(tmp_path_factory):
 def test_with_fixed_poses_a_job_gives_the_cpus_result_to_rounding(small):
     options = USUAL | {"box": 16, "refine_poses": False}
     expected = run(small[0], "fixed", **options)
-    with PretendGpu().installed():
+    with PretendGpu().installed() as gpu:
         assert_close(run(small[0], "fixed_gpu", **options, gpu=0), expected, 2e-3)
+    assert sum(size for stage, size in gpu.uploaded.items() if stage.startswith("Comparing")) >= 8 * 4 * 20**3
 
 
 def test_a_job_with_its_cache_on_the_host_is_as_accurate_as_the_cpus(small, plans, monkeypatch):
