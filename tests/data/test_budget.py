@@ -35,7 +35,7 @@ def test_maps_give_up_more_as_the_memory_shrinks_and_always_fit_it():
 
 def test_the_halves_share_the_sweeps_that_read_the_stacks_if_there_is_room():
     sizes = MapSizes(256, 20, 11, 128, views=500_000)
-    assert [budget.plan_maps(card(size), sizes).together for size in (40, 11)] == [(True, True), (True, False)]
+    assert [budget.plan_maps(card(size), sizes).together for size in (40, 11)] == [(True, True), (False, False)]
     assert budget.plan_maps(card(40), sizes._replace(state_band=63)).together == (True, False)
 
 

@@ -18,6 +18,7 @@ from relion_solvar.commands import main
 from relion_solvar.data import budget, images
 from relion_solvar.data.cache import MemoryCache
 from relion_solvar.data.streaming import Feeder
+from relion_solvar.pipeline import comparison
 from relion_solvar.results import names
 from relion_solvar.simulate import simulate
 from relion_solvar.simulate.scoring import Truth
@@ -99,6 +100,17 @@ def test_maps_are_made_with_less_when_another_program_takes_memory(small, monkey
         job = run(small[0], "crowded", "reconstruct", **options)
     assert "The GPU ran out of memory. Trying again" in capsys.readouterr().out
     assert difference(*(mrcfile.read(each / names.state_map(1)) for each in (job, free))) < 0.1
+
+
+def test_half_maps_are_compared_on_the_cpu_when_the_gpu_has_no_room(small, monkeypatch):
+    def filtered_sum(first, *others, real=comparison.filtered_sum):
+        gpu.need(first.is_cuda * 2 * gpu.size)
+        return real(first, *others)
+
+    monkeypatch.setattr(comparison, "filtered_sum", filtered_sum)
+    with PretendGpu().installed() as gpu:
+        job = run(small[0], "compared", "reconstruct", in_parts="cpu/run_data.star", states=3, gpu=0)
+    assert difference(*(mrcfile.read(each / names.state_map(1)) for each in (job, small[1]))) < 1e-3
 
 
 def test_the_cache_leaves_the_gpu_when_smaller_batches_do_not_help():
