@@ -20,13 +20,17 @@ from relion_solvar.report.state_text import state_table
 from relion_solvar.report.summary import Summary, component_table, follow_up, next_steps, select_state, verdict
 from relion_solvar.results import names
 from relion_solvar.results.reasons import KEPT, reasons
+from relion_solvar.subunits.shapes import Subunits
 
 MOST_POINTS = 30_000
 MOST_VALUES = 1_000_000
 PATH_POINTS = 61
 DENSITY_LATENTS = (2, 4)  # the first two have the PDF's density, and other pairs a coarser one
 LIBRARIES = {"echarts": ("NOTICE", "LICENSE-d3"), "three": ("LICENSE",), "fflate": ("LICENSE",)}  # with their notices
-SCRIPTS = "page text model surface solid flat viewer points colours lasso density scatter pointer charts gallery start"
+SCRIPTS = (
+    *("page", "text", "model", "surface", "solid", "flat", "viewer", "points", "colours", "lasso", "density"),
+    *("scatter", "pointer", "charts", "findings", "gallery", "start"),
+)
 
 
 def write_page(path: Path, summary: Summary) -> None:
@@ -41,7 +45,7 @@ def write_page(path: Path, summary: Summary) -> None:
         f"/*\n{read(*(f'assets/{name}/{each}' for each in notices))}*/\n{read(f'assets/{name}/{name}.min.js')};"
         for name, notices in LIBRARIES.items()
     )
-    parts = {"style": read("web/page.css"), "script": read(*(f"web/{name}.js" for name in SCRIPTS.split()))}
+    parts = {"style": read("web/page.css"), "script": read(*(f"web/{name}.js" for name in SCRIPTS))}
     write_text(path, Template(read("web/page.html")).substitute(parts, data=data, libraries=libraries))
 
 
@@ -57,6 +61,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
         "states": {
             "table": state_table(states, summary.sizes),
             "centres": states.centres,
+            "patterns": states.subunits and states.subunits.patterns and states.subunits.patterns.names,
             "commands": [select_state(summary, index + 1) for index in range(len(states.centres))],
         },
         "parts": [
@@ -64,6 +69,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
             for number, each in enumerate(states.parts, 1)
         ],
         "couplings": [vars(each) | {"shown": bool(each.is_shown)} for each in states.couplings],
+        "subunits": states.subunits and _subunits(states.subunits),
         "paths": [
             vars(each) | {"path": along_curve(each.path, False, None, PATH_POINTS, np.sqrt(fit.eigenvalues))}
             for each in states.continua
@@ -128,6 +134,11 @@ def _points(summary: Summary, why: np.ndarray) -> dict[str, Any]:
             {"label": "Rot (degrees)", "values": _pack((fit.euler_degrees[rows, 0] + 180) % 360 - 180)},
         ],
     }
+
+
+def _subunits(found: Subunits) -> dict[str, Any]:
+    counts = found.counts and vars(found.counts) | {"log_likelihood": None, "neighbours": None}
+    return {"population": found.population, "errors": found.population_error, "counts": counts}
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

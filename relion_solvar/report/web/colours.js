@@ -6,7 +6,7 @@ const REJECTED = "#8c8c8c";
 const colourings = [
   {
     label: "State",
-    names: [...centres.map((_, state) => `State ${state + 1}`), "Rejected"],
+    names: [...range(centres.length).map(stateName), "Rejected"],
     colours: [...range(centres.length).map(paletteColour), REJECTED],
     values: stateOf.map((state, row) => (isRejected(row) ? centres.length : state)),
   },

@@ -12,7 +12,8 @@ function setUpGallery() {
   const canvases = centres.map(() => element("canvas", { width: CARD_PIXELS, height: CARD_PIXELS }));
   const cards = canvases.map((canvas, state) => {
     const title = element("b", {}, swatch(paletteColour(state)), `State ${state + 1}`);
-    return element("button", { onclick: () => choose(state) }, canvas, title, table[state + 1][2]);
+    const pattern = element("div", {}, patterns?.[state] ?? "");
+    return element("button", { onclick: () => choose(state) }, canvas, title, pattern, stateCell(state, "Population"));
   });
   byId("gallery").append(...cards);
   const lines = fillTable(byId("state-table"), table, choose);
@@ -21,7 +22,7 @@ function setUpGallery() {
     const { state } = current;
     cards.forEach((card, index) => (card.ariaPressed = lines[index].ariaCurrent = String(index === state)));
     if (state === undefined || frameRequest) return;
-    byId("state-purpose").textContent = `Take the ${table[state + 1][3]} particles of state ${state + 1}:`;
+    byId("state-purpose").textContent = `Take the ${stateCell(state, "Particles")} particles of state ${state + 1}:`;
     writeCommand(byId("state-command"), commands[state]);
   }
 

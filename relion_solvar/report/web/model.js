@@ -2,7 +2,7 @@
 
 const [mean, ...components] = report.scene.maps.map((map) => ({ values: unpack(map), scale: map.scale }));
 const side = Math.round(Math.cbrt(mean.values.length));
-const { centres } = report.states;
+const { centres, patterns } = report.states;
 const origin = Array(rank).fill(0);
 
 function mapAt(latent) {
@@ -33,9 +33,12 @@ function show(choice) {
   announce("map");
 }
 
+const stateName = (state) => `State ${state + 1}${patterns ? ` (${patterns[state]})` : ""}`;
+const stateCell = (state, heading) => report.states.table[state + 1][report.states.table[0].indexOf(heading)];
+
 function stateChoice(state) {
-  const [, , population, size] = report.states.table[state + 1];
-  const caption = centres.length > 1 ? `State ${state + 1}\n${population}, ${size} particles` : "The mean map";
+  const figures = `${stateCell(state, "Population")}, ${stateCell(state, "Particles")} particles`;
+  const caption = centres.length > 1 ? `${stateName(state)}\n${figures}` : "The mean map";
   return { latent: centres[state], state, caption };
 }
 

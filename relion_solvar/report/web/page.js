@@ -6,7 +6,8 @@
 //   viewer.js                               the controls beside that
 //   points.js, colours.js, lasso.js         the particles, their colours, and a selection of them
 //   density.js, scatter.js, pointer.js      their plot, and what the pointer does in it
-//   charts.js, gallery.js, start.js         the small plots, the states, and the first drawing
+//   charts.js, findings.js                  the small plots
+//   gallery.js, start.js                    the states, and the first drawing
 //
 // Text is only ever appended as text nodes, never parsed as markup.
 "use strict";

@@ -64,7 +64,7 @@ function nameParticleAt(pixel) {
   }
   byId("pointed").hidden = best < 0;
   if (best < 0) return;
-  const fate = isRejected(best) ? `Rejected: ${reason.names[reason.values[best]]}` : `State ${stateOf[best] + 1}`;
+  const fate = isRejected(best) ? `Rejected: ${reason.names[reason.values[best]]}` : stateName(stateOf[best]);
   byId("pointed").textContent = `${particleNames[best]}\n${fate}`;
 }
 

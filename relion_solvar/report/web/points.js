@@ -13,12 +13,12 @@ const isLatent = (axis) => axes.indexOf(axis) < rank;
 const NEIGHBOURS = clamp(Math.round(keptRows.length / 100), 5, 100); // whose latents are averaged
 const FAR_PIXELS = 25; // from the nearest particle, in the whole plot, beyond which a map is an extrapolation
 
-// The kept particles with the least `distance`, nearest first.
-function nearestRows(distance) {
-  const distances = Float32Array.from(keptRows, distance);
-  const limit = distances.slice().sort()[Math.min(NEIGHBOURS, keptRows.length) - 1];
-  const near = range(keptRows.length).filter((index) => distances[index] <= limit);
-  return near.sort((a, b) => distances[a] - distances[b]).map((index) => keptRows[index]);
+// Those of the `rows` with the least `distance`, nearest first.
+function nearestRows(distance, rows = keptRows) {
+  const distances = Float32Array.from(rows, distance);
+  const limit = distances.slice().sort()[Math.min(NEIGHBOURS, rows.length) - 1];
+  const near = range(rows.length).filter((index) => distances[index] <= limit);
+  return near.sort((a, b) => distances[a] - distances[b]).map((index) => rows[index]);
 }
 
 const medianOf = (axis, rows) => Float32Array.from(rows, (row) => axis.values[row]).sort()[rows.length >> 1];
@@ -42,17 +42,13 @@ function choiceAt([x, y], place, pixel) {
   return { latent, caption: `The model at this point\n${where}${caution}`, place, on: [x, y] };
 }
 
-const members = centres.map((_, state) => keptRows.filter((row) => stateOf[row] === state));
-
-function statePlace(pair, state) {
-  return pair.map((axis) => (isLatent(axis) ? centres[state][axes.indexOf(axis)] : medianOf(axis, members[state])));
-}
+const members = centres.map(() => []);
+keptRows.forEach((row) => members[stateOf[row]].push(row));
 
 // Where a choice lies on a `pair` of axes. On one that is no latent, it lies among the particles that are most like it.
 function placeOf(pair, { latent, state, place, on }) {
-  if (state !== undefined) return statePlace(pair, state);
   if (on?.every((axis, k) => axis === pair[k])) return place;
   const distance = (row) => latent.reduce((sum, value, j) => sum + (axes[j].values[row] - value) ** 2, 0);
-  const rows = pair.every(isLatent) ? [] : nearestRows(distance);
+  const rows = pair.every(isLatent) ? [] : nearestRows(distance, members[state]);
   return pair.map((axis) => (isLatent(axis) ? latent[axes.indexOf(axis)] : medianOf(axis, rows)));
 }

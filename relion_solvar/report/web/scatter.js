@@ -84,8 +84,8 @@ function drawDensity(pen, isShaded) {
 function placeBadges() {
   badges = [];
   if (!isLayerOn("states", centres.length > 1)) return;
-  centres.forEach((_, state) => {
-    const pixel = toPixel(statePlace(chosenAxes(), state));
+  centres.forEach((latent, state) => {
+    const pixel = toPixel(placeOf(chosenAxes(), { latent, state }));
     if (!pixel.every(Number.isFinite) || (chosenColouring() === colourings[0] && hiddenClasses.has(state))) return;
     let at = pixel;
     for (let step = 1; badges.some((other) => pixelsApart(other.at, at) < 2 * BADGE); step++) {

@@ -9,6 +9,7 @@ showFirst();
 if (centres.length > 1) setUpGallery();
 else byId("states").remove();
 setUpComponents();
+showFindings();
 setUpFsc();
 
 document.querySelectorAll("section:not([hidden]) > h2").forEach((heading) => {

@@ -50,7 +50,7 @@ const paints = [...(report.scene.parts ? [byPart()] : []), ...(rank ? [byVarianc
 const overlays = [
   { label: "Nothing" },
   { label: "The mean", latent: origin, colour: "#8a939d" },
-  ...centres.map((latent, state) => ({ label: `State ${state + 1}`, latent, colour: stateColour(state) })),
+  ...centres.map((latent, state) => ({ label: stateName(state), latent, colour: stateColour(state) })),
 ];
 const chosenPaint = menu("paint", paints, () => announce("look"));
 const chosenOverlay = menu("overlay", overlays, () => {
