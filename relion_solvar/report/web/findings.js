@@ -53,26 +53,29 @@ function showSubunits({ population, errors, counts }) {
   section.append(note(`${ERROR_NOTE} Subunits that cooperate raise both ends above the grey bars.`));
 }
 
-function showConditions({ names, states, occupancies, subunit_counts }) {
+function showConditions({ names, outcome, significance, states, occupancies, subunit_counts }) {
   const section = addSection("conditions", "Conditions");
-  function add(title, kinds, { population, error, differs }) {
+  function add(title, kinds, { population, error, chance }) {
     const groups = names.map((name, c) => ({ name, colour: paletteColour(c), shares: population[c], errors: error[c] }));
-    addShares(section, title, kinds, groups).forEach((line, k) => line.classList.toggle("differs", differs[k]));
+    addShares(section, title, kinds, groups).forEach((line, k) => {
+      line.classList.toggle("differs", outcome === "differ" && chance[k] < significance);
+    });
   }
   add("State", centres.map((_, state) => String(state + 1)), states);
-  if (subunit_counts) add(COUNT_TITLE, subunit_counts.differs.map((_, number) => String(number)), subunit_counts);
+  if (subunit_counts) add(COUNT_TITLE, subunit_counts.chance.map((_, number) => String(number)), subunit_counts);
   if (occupancies.length) {
     const present = (field) => names.map((_, c) => occupancies.map(({ shares }) => shares[field][c][1]));
-    const differs = occupancies.map(({ shares }) => shares.differs[1]);
+    const chance = occupancies.map(({ shares }) => shares.chance[1]);
     const parts = occupancies.map(({ part }) => String(part + 1));
-    add("Part that is there", parts, { population: present("population"), error: present("error"), differs });
+    add("Part that is there", parts, { population: present("population"), error: present("error"), chance });
   }
   section.append(note(`${ERROR_NOTE} Rows in bold differ beyond chance. The verdict says what may cause that.`));
 }
 
 function showProfile({ first, last, coordinate, unit, energy_kt, error_kt }, conditionNames) {
   const section = addSection("profile", "Free energy");
-  const groups = energy_kt.map((_, row) => (row ? { name: conditionNames[row - 1], colour: paletteColour(row - 1) } : { name: "All particles", colour: INK }));
+  const ofConditions = energy_kt.slice(1).map((_, c) => ({ name: conditionNames[c], colour: paletteColour(c) }));
+  const groups = [{ name: "All particles", colour: INK }, ...ofConditions];
   const series = groups.flatMap(({ colour }, row) => {
     const at = (steps) => coordinate.map((place, k) => [place, energy_kt[row][k] + steps * error_kt[row][k]]);
     const outline = [...at(2), ...at(-2).reverse()];

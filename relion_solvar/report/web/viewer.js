@@ -120,9 +120,11 @@ function play() {
   byId("play").textContent = "Pause";
 }
 
-// Show a map that was chosen elsewhere on the page.
+// Show a map that was chosen elsewhere on the page. The slider goes to the nearest map of its motion.
 function hold(choice) {
   pause();
+  const apart = range(201).map((step) => Math.hypot(...chosenMotion().at(step / 200).latent.map((z, j) => z - choice.latent[j])));
+  byId("position").value = apart.indexOf(Math.min(...apart)) / 200;
   show(choice);
 }
 
@@ -135,7 +137,10 @@ for (const change of ["map", "look"]) {
   });
 }
 byId("play").onclick = () => (frameRequest ? pause() : play());
-byId("position").oninput = () => hold(chosenMotion().at(byId("position").valueAsNumber));
+byId("position").oninput = () => {
+  pause();
+  showPosition(byId("position").valueAsNumber);
+};
 byId("threshold").oninput = () => announce("look");
 byId("reset-view").onclick = () => view.reset();
 byId("save-picture").onclick = () => download(`${current.caption.split("\n")[0]}.png`, byId("molecule").toDataURL());
