@@ -43,8 +43,8 @@ const COUNT_TITLE = "Subunits not in the commonest state";
 
 function showSubunits({ population, errors, counts }) {
   const section = addSection("subunits", "Subunits");
-  const shares = population.map((share, state) => `${withError(share, errors[state])} in its state ${state + 1}`);
-  section.append(paragraph(`One subunit is ${shares.join(", ")}. subunits.star gives each copy's state.`));
+  const shares = population.map((share, state) => `${withError(share, errors[state])} in state ${state + 1}`);
+  section.append(paragraph(`A subunit has states of its own, and subunits.star gives each copy's: ${shares.join(", ")}.`));
   if (!counts) return;
   addShares(section, COUNT_TITLE, range(counts.population.length).map(String), [
     { name: "Found", colour: paletteColour(0), shares: counts.population, errors: counts.population_error },

@@ -15,14 +15,20 @@ function mapAt(latent) {
   return map;
 }
 
-// Each voxel's standard deviation, over the largest.
+// Each voxel's standard deviation, over the highest that is usual on the states' surfaces. It peaks beneath them, so a
+// scale set by the peak would leave them pale. Where only the inside varies, the surface is not made to look as if it did.
 function relativeSpread() {
   const variance = new Float32Array(side ** 3);
   for (const { values, scale } of components) {
     for (let i = 0; i < variance.length; i++) variance[i] += (scale * values[i]) ** 2;
   }
-  const largest = variance.reduce((most, value) => Math.max(most, value)) || 1;
-  return variance.map((value) => Math.sqrt(value / largest));
+  const onSurfaces = [];
+  for (const centre of [centres[0], centres.at(-1)]) {
+    mapAt(centre).forEach((value, i) => Math.abs(value / report.scene.level - 1) < 0.2 && onSurfaces.push(variance[i]));
+  }
+  const usual = Float32Array.from(onSurfaces).sort()[Math.floor(0.99 * onSurfaces.length)] ?? 0;
+  const full = Math.max(usual, 0.02 * variance.reduce((most, value) => Math.max(most, value))) || 1;
+  return variance.map((value) => Math.sqrt(value / full));
 }
 
 // What is on show: a `latent` point and its `caption`; its `state` if it is a centre; its `place` if it was picked.

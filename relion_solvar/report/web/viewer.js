@@ -26,9 +26,13 @@ function byPart() {
 
 function byVariance() {
   const stops = ["#a9c1dc", "#c3d1df", "#f2d57c", "#ec8a3c", "#b3202c"];
-  const [spread, shade] = [relativeSpread(), gradient(stops)];
-  const legend = gradientLegend("low", stops, "high variance");
-  return { label: "Variance", legend, paint: () => (voxel) => shade(spread[voxel]) };
+  const shade = gradient(stops);
+  let spread = null;
+  function paint() {
+    spread ??= relativeSpread();
+    return (voxel) => shade(spread[voxel]);
+  }
+  return { label: "Variance", legend: gradientLegend("low", stops, "high variance"), paint };
 }
 
 function byChange() {
