@@ -50,7 +50,8 @@ def make_scene(fit: Fit, states: States) -> Scene:
 
     maps, parts = np.stack([cut(each) for each in (fit.mean, *fit.components)]), None
     if any(each.mass_share < 0.9 for each in states.parts):
-        parts = np.argmax([np.full((side,) * 3, 0.3), *(cut(each.region, True) for each in states.parts)], axis=0)
+        no_part = np.where(maps[0] > level, 0.5, 1e-3)  # outside the mean, a part's colour reaches a voxel further
+        parts = np.argmax([no_part, *(cut(each.region, True) for each in states.parts)], axis=0)
     radius = (np.quantile(np.linalg.norm(occupied - middle, axis=1), 0.999) + step) / (width / 2)
     voxel = fit.box * fit.pixel_size_angstrom * width / box / side
     return Scene(maps, parts, float(voxel), level, float(radius), _best_view(maps[np.r_[True, fit.supported]], level))

@@ -26,7 +26,7 @@ function relativeSpread() {
   for (const centre of [centres[0], centres.at(-1)]) {
     mapAt(centre).forEach((value, i) => Math.abs(value / report.scene.level - 1) < 0.2 && onSurfaces.push(variance[i]));
   }
-  const usual = Float32Array.from(onSurfaces).sort()[Math.floor(0.99 * onSurfaces.length)] ?? 0;
+  const usual = Float32Array.from(onSurfaces).sort()[Math.floor(0.95 * onSurfaces.length)] ?? 0;
   const full = Math.max(usual, 0.02 * variance.reduce((most, value) => Math.max(most, value))) || 1;
   return variance.map((value) => Math.sqrt(value / full));
 }
