@@ -20,7 +20,6 @@ from relion_solvar.report.state_text import state_table
 from relion_solvar.report.summary import Summary, component_table, follow_up, next_steps, select_state, verdict
 from relion_solvar.results import names
 from relion_solvar.results.reasons import KEPT, reasons
-from relion_solvar.subunits.shapes import Subunits
 
 MOST_POINTS = 30_000
 MOST_VALUES = 1_000_000
@@ -51,7 +50,7 @@ def write_page(path: Path, summary: Summary) -> None:
 
 def _contents(summary: Summary) -> dict[str, Any]:
     fit, states = summary.fit, summary.states
-    scene, why = make_scene(fit, states), reasons(fit)
+    scene, why, counts = make_scene(fit, states), reasons(fit), states.subunits and states.subunits.counts
     command = follow_up(summary, "select", "lasso_%NAME%", "--selection %NAME%.json")
     return {
         "job": summary.job_directory,
@@ -69,7 +68,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
             for number, each in enumerate(states.parts, 1)
         ],
         "couplings": [vars(each) | {"shown": bool(each.is_shown)} for each in states.couplings],
-        "subunits": states.subunits and _subunits(states.subunits),
+        "subunits": counts and {name: vars(counts)[name] for name in ("population", "population_error", "independent")},
         "paths": [
             vars(each) | {"path": along_curve(each.path, False, None, PATH_POINTS, np.sqrt(fit.eigenvalues))}
             for each in states.continua
@@ -134,11 +133,6 @@ def _points(summary: Summary, why: np.ndarray) -> dict[str, Any]:
             {"label": "Rot (degrees)", "values": _pack((fit.euler_degrees[rows, 0] + 180) % 360 - 180)},
         ],
     }
-
-
-def _subunits(found: Subunits) -> dict[str, Any]:
-    counts = found.counts and vars(found.counts) | {"log_likelihood": None, "neighbours": None}
-    return {"population": found.population, "errors": found.population_error, "counts": counts}
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

@@ -41,16 +41,14 @@ function addShares(section, title, kinds, groups) {
 
 const COUNT_TITLE = "Subunits not in the commonest state";
 
-function showSubunits({ population, errors, counts }) {
+function showSubunits(counts) {
   const section = addSection("subunits", "Subunits");
-  const shares = population.map((share, state) => `${withError(share, errors[state])} in state ${state + 1}`);
-  section.append(paragraph(`A subunit has states of its own, and subunits.star gives each copy's: ${shares.join(", ")}.`));
-  if (!counts) return;
   addShares(section, COUNT_TITLE, range(counts.population.length).map(String), [
     { name: "Found", colour: paletteColour(0), shares: counts.population, errors: counts.population_error },
     { name: "If independent", colour: neutral, shares: counts.independent },
   ]);
   section.append(note(`${ERROR_NOTE} Subunits that cooperate raise both ends above the grey bars.`));
+  section.append(note("subunits.star gives the state of each copy."));
 }
 
 function showConditions({ names, outcome, significance, states, occupancies, subunit_counts }) {

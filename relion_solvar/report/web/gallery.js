@@ -12,10 +12,11 @@ function setUpGallery() {
   const canvases = centres.map(() => element("canvas", { width: CARD_PIXELS, height: CARD_PIXELS }));
   const cards = canvases.map((canvas, state) => {
     const title = element("b", {}, swatch(paletteColour(state)), `State ${state + 1}`);
-    const pattern = element("div", {}, patterns?.[state] ?? "");
+    const pattern = element("div", {}, shortPattern(state));
     return element("button", { onclick: () => choose(state) }, canvas, title, pattern, stateCell(state, "Population"));
   });
   byId("gallery").append(...cards);
+  byId("class-note").hidden = !table[0].includes("Class");
   const lines = fillTable(byId("state-table"), table, choose);
 
   function mark() {

@@ -39,7 +39,8 @@ function show(choice) {
   announce("map");
 }
 
-const stateName = (state) => `State ${state + 1}${patterns ? ` (${patterns[state]})` : ""}`;
+const shortPattern = (state) => (patterns?.[state].length < 16 ? patterns[state] : ""); // the table has longer ones
+const stateName = (state) => `State ${state + 1}${shortPattern(state) && ` (${shortPattern(state)})`}`;
 const stateCell = (state, heading) => report.states.table[state + 1][report.states.table[0].indexOf(heading)];
 
 function stateChoice(state) {

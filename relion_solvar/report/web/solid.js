@@ -86,7 +86,7 @@ function solidView(canvas, onMove) {
     },
     draw() {
       const pen = freshPen(canvas);
-      const diameter = Math.min(canvas.clientWidth - 16, canvas.clientHeight - 70); // clear of the captions
+      const diameter = Math.min(canvas.clientWidth - 16, canvas.clientHeight - 90); // clear of the captions
       const scale = render(canvas, diameter * devicePixelRatio, ...geometries) / devicePixelRatio;
       controls.panSpeed = canvas.clientWidth / DISTANCE; // so that the molecule follows the pointer
       drawScaleBar(pen, scale / ((side / 2) * report.scene.voxel_angstrom));
