@@ -10,12 +10,15 @@ import numpy as np
 import pytest
 from browsing import LASSO, Page, browser, images_in
 from matplotlib.path import Path as Outline
+from scipy.ndimage import find_objects, label
 from selenium.webdriver import Keys
 from synthetic_job import make_results, make_summary, write_job
 
 from relion_solvar.parts.shapes import Coupling, Part
 from relion_solvar.report import page as page_module
+from relion_solvar.report.pictures import colour
 from relion_solvar.results import names
+from relion_solvar.subunits.shapes import Counts, Patterns, Subunits
 
 JOB = "External/my job's $HOME %NAME%/"
 
@@ -248,6 +251,27 @@ def test_the_plot_shows_the_map_under_the_pointer(page, results):
     assert rows == [["empty", "133"], ["no_detail", "133"], ["extra_density", "133"], ["unreadable", "1"]]
     page.choose("colouring", "Reason for rejection")
     assert page.texts("#legend button") == ["kept", "empty", "no_detail", "extra_density"]
+
+
+def test_subunit_counts_and_patterns_have_their_place(page):
+    fit, states = make_results(symmetry="C3")
+    shares, errors, rows = np.array([0.4, 0.2, 0.15, 0.25]), np.full(4, 0.01), np.zeros((600, 3), int)
+    counts = Counts(shares, errors, np.array([0.2, 0.43, 0.3, 0.07]), np.zeros((600, 4)), ())
+    patterns = Patterns(np.tri(4, 3, -1, int), rows[:, 0], np.zeros((600, 4)))
+    own = states.finding, np.zeros((2, 1)), np.array([0.6, 0.4]), errors[:2]
+    subunits = Subunits("C3", *own, rows, rows + 1.0, None, ~fit.outlier, counts, patterns)
+    page.open(make_summary(fit, replace(states, subunits=subunits)))
+    assert page.texts("#subunits tr:last-child td") == ["3", "25.0% ± 1.0%", "7.0%"]
+    assert page.texts("#legend button")[1] == "State 2 (2-1-1)"
+    assert bar_heights(page, "#subunits") == pytest.approx(shares / shares.max(), abs=0.02)
+
+
+def bar_heights(page, section):
+    """Of the bars in the first colour, over the tallest."""
+    is_bar = (page.picture(f"{section} canvas") == [*bytes.fromhex(colour(0)[1:]), 255]).all(axis=2)
+    heights = np.array([down.stop - down.start for down, _ in find_objects(label(is_bar)[0])])
+    lefts = [across.start for _, across in find_objects(label(is_bar)[0])]
+    return heights[np.argsort(lefts)] / heights.max()
 
 
 def test_names_stay_text(page):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from browsing import Page, browser
-from scipy.ndimage import zoom
+from scipy.ndimage import label, zoom
 from selenium.webdriver import Keys
 from synthetic_job import BOX, PIXEL, WORKING_BOX, make_results, make_summary
 
@@ -56,6 +56,16 @@ def test_the_first_view_is_across_the_motion(summary, order):
     components = fit.components.transpose(0, *np.add(order, 1))
     view = make_scene(replace(fit, mean=fit.mean.transpose(order), components=components), summary.states).view
     assert np.linalg.det(view) == pytest.approx(1) and abs(view[2, 2 - order.index(2)]) < 0.45
+
+
+def test_a_subunits_part_is_coloured_in_every_copy(summary):
+    z, y, x = np.indices((WORKING_BOX,) * 3) - WORKING_BOX // 2
+    part = replace(ARM, region=(x - 4) ** 2 + y**2 + z**2 < 5)
+    for subunits, copies in ((None, 1), ("found", 3)):
+        scene = make_scene(
+            replace(summary.fit, symmetry="C3"), replace(summary.states, parts=(part,), subunits=subunits)
+        )
+        assert label(scene.parts)[1] == copies
 
 
 def test_the_pdf_shows_the_arm_where_it_is(summary):

@@ -12,13 +12,14 @@ def write_pdf(path: Path, summary: Summary) -> None:
     from matplotlib import style
     from matplotlib.backends.backend_pdf import PdfPages
 
-    from relion_solvar.report.pdf import junk, model, particles, parts, states, surfaces, text
+    from relion_solvar.report.pdf import junk, model, particles, parts, states, subunits, surfaces, text
     from relion_solvar.report.pdf.layout import STYLE
 
     sections = (
         text.verdict_pages,
         surfaces.surface_pages,
         parts.part_pages,
+        subunits.subunit_pages,
         model.evidence_pages,
         particles.latent_pages,
         model.slice_pages,

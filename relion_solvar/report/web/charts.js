@@ -29,7 +29,10 @@ function setUpFsc() {
 
   function line(name, curve, color, lineWidth, opacity = 1) {
     const data = curve.map((value, shell) => [shell / width, value]).slice(1);
-    const [lineStyle, itemStyle] = [{ color, width: lineWidth, opacity }, { color, opacity: 0 }];
+    const [lineStyle, itemStyle] = [
+      { color, width: lineWidth, opacity },
+      { color, opacity: 0 },
+    ];
     return { type: "line", name, data, lineStyle, itemStyle, symbolSize: 10, emphasis: { lineStyle: { width: 3 } } };
   }
 
@@ -41,7 +44,13 @@ function setUpFsc() {
       return line(`${noun} ${index + 1}`, curve, paletteColour(index), isChosen ? 3.5 : 1.2, isChosen ? 1 : 0.7);
     });
     const dotted = { color: INK, type: "dotted" };
-    const markLine = { silent: true, symbol: "none", label: { show: false }, lineStyle: dotted, data: [{ yAxis: 0.143 }] };
+    const markLine = {
+      silent: true,
+      symbol: "none",
+      label: { show: false },
+      lineStyle: dotted,
+      data: [{ yAxis: 0.143 }],
+    };
     const formatter = ({ seriesName, value }) => `${seriesName}: ${value[1].toFixed(2)} at ${angstroms(value[0])} Å`;
     redraw({
       xAxis: chartAxis("Resolution (Å)", 28, { max: consensus.length / width, axisLabel: { formatter: angstroms } }),

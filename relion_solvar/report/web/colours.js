@@ -54,7 +54,11 @@ function recolour() {
   classes = classify(chosenColouring());
   hiddenClasses.clear();
   const present = new Set(classes.values);
-  byId("legend").replaceChildren(...range(classes.names.length).filter((index) => present.has(index)).map(legendEntry));
+  byId("legend").replaceChildren(
+    ...range(classes.names.length)
+      .filter((index) => present.has(index))
+      .map(legendEntry),
+  );
   announce("colours");
 }
 

@@ -10,7 +10,8 @@ function densityOn(wanted) {
   if (!density || new Set(numbers).size < numbers.length) return null;
   const { weights, means, covariance } = density;
   const [i, j] = numbers.map((number) => density.axes.indexOf(number));
-  const [xx, xy, yy] = j === undefined ? [covariance[i][i], 0, 1] : [covariance[i][i], covariance[i][j], covariance[j][j]];
+  const [xx, xy, yy] =
+    j === undefined ? [covariance[i][i], 0, 1] : [covariance[i][i], covariance[i][j], covariance[j][j]];
   const peaks = means.map((each) => [each[i], each[j] ?? 0]);
   function height(x, y = 0) {
     let sum = 0;
@@ -33,7 +34,12 @@ function drawContours(pen, { left, top, width, height }, heightAt, isShaded) {
   pen.beginPath();
   for (let row = 0; row < rows; row++) {
     for (let column = 0; column < columns; column++) {
-      const corners = [[column, row], [column + 1, row], [column + 1, row + 1], [column, row + 1]];
+      const corners = [
+        [column, row],
+        [column + 1, row],
+        [column + 1, row + 1],
+        [column, row + 1],
+      ];
       const heights = corners.map(([x, y]) => grid[y][x]);
       if (isShaded) {
         pen.fillStyle = `rgba(42, 93, 148, ${0.85 * Math.sqrt((heights[0] + heights[2]) / 2)})`;

@@ -62,7 +62,9 @@ function describeSelection() {
     drops ? `without ${inAll(rejected)} rejected ones.` : `${inAll(rejected)} of them rejected.`,
     `Drawn on ${x} and ${y}.`,
     rows.every(isVisible) ? "" : "It includes particles whose colour is hidden.",
-  ].join(" ").trim();
+  ]
+    .join(" ")
+    .trim();
   const fault = obstacle(size, name);
   byId("save").disabled = byId("lasso-command").hidden = Boolean(fault);
   byId("advice").className = fault ? "warning" : "note";

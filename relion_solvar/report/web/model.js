@@ -16,7 +16,7 @@ function mapAt(latent) {
 }
 
 // Each voxel's standard deviation, over the highest that is usual on the states' surfaces. It peaks beneath them, so a
-// scale set by the peak would leave them pale. Where only the inside varies, the surface is not made to look as if it did.
+// scale set by the peak would leave them pale. The floor keeps a surface pale if only the inside varies.
 function relativeSpread() {
   const variance = new Float32Array(side ** 3);
   for (const { values, scale } of components) {

@@ -11,7 +11,10 @@ function pixelOf({ clientX, clientY }) {
 function showMapAt(pixel) {
   const pair = chosenAxes();
   const whole = pair.map(fullLimits).map(([low, high], k) => (high - low) / (k ? frame.height : frame.width));
-  const inFrame = [clamp(pixel[0], frame.left, frame.left + frame.width), clamp(pixel[1], frame.top, frame.top + frame.height)];
+  const inFrame = [
+    clamp(pixel[0], frame.left, frame.left + frame.width),
+    clamp(pixel[1], frame.top, frame.top + frame.height),
+  ];
   hold(choiceAt(pair, toPlace(inFrame), whole));
 }
 

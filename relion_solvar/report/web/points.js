@@ -4,7 +4,7 @@ const withValues = (column) => ({ ...column, values: unpack(column.values) });
 const axes = report.points.axes.map(withValues); // the first `rank` of them are the latents
 const stateOf = unpack(report.points.state);
 const reason = withValues(report.points.reason);
-const particleNames = JSON.parse(fflate.strFromU8(unzip(report.points.names))); // a line for the image, and one for its micrograph
+const particleNames = JSON.parse(fflate.strFromU8(unzip(report.points.names))); // image and micrograph, in two lines
 const shown = stateOf.length;
 const isRejected = (row) => reason.values[row] > 0;
 const keptRows = range(shown).filter((row) => !isRejected(row));

@@ -24,7 +24,12 @@ const pixelsApart = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
 
 function fullLimits(axis) {
   const ofStates = isLatent(axis) ? centres.map((centre) => centre[axes.indexOf(axis)]) : [];
-  const [low, high] = [Math.min, Math.max].map((pick) => pick(axis.values.reduce((a, b) => pick(a, b)), ...ofStates));
+  const [low, high] = [Math.min, Math.max].map((pick) =>
+    pick(
+      axis.values.reduce((a, b) => pick(a, b)),
+      ...ofStates,
+    ),
+  );
   const margin = 0.05 * (high - low) || 1;
   return [low - margin, high + margin];
 }
@@ -154,5 +159,7 @@ when("colours", drawScatter);
 when("selection", drawScatter);
 when("map", drawMarks);
 if (shown < report.points.total) {
-  byId("thinning").append(`${count(shown)} of ${count(report.points.total)} particles are shown. A lasso applies to all.`);
+  byId("thinning").append(
+    `${count(shown)} of ${count(report.points.total)} particles are shown. A lasso applies to all.`,
+  );
 }

@@ -24,7 +24,13 @@ function solidView(canvas, onMove) {
   const front = new THREE.Mesh(undefined, new THREE.MeshBasicMaterial({ colorWrite: false, transparent: true }));
   const glass = new THREE.Mesh(undefined, new THREE.MeshPhongMaterial({ ...look, transparent: true, opacity: 0.5 }));
   glass.renderOrder = 1;
-  const scene = new THREE.Scene().add(camera, new THREE.HemisphereLight("#ffffff", "#ffffff", 0.85), solid, front, glass);
+  const scene = new THREE.Scene().add(
+    camera,
+    new THREE.HemisphereLight("#ffffff", "#ffffff", 0.85),
+    solid,
+    front,
+    glass,
+  );
 
   const controls = new THREE.TrackballControls(camera, canvas);
   Object.assign(controls, { staticMoving: true, rotateSpeed: 2.5, zoomSpeed: 4, minZoom: 0.3, maxZoom: 12, keys: [] });

@@ -30,7 +30,10 @@ function isosurface(map, level, paint) {
   // The normal and the colour are interpolated between the cell's corners.
   function addVertex(cell, start) {
     const within = crossing(cell);
-    const [downhill, colour] = [[0, 0, 0], [0, 0, 0]];
+    const [downhill, colour] = [
+      [0, 0, 0],
+      [0, 0, 0],
+    ];
     for (let corner = 0; corner < 8; corner++) {
       const voxel = cell + OFFSETS[corner];
       const shade = paint(voxel);
@@ -56,7 +59,9 @@ function isosurface(map, level, paint) {
       const [u, v] = [(axis + 1) % 3, (axis + 2) % 3];
       const isInside = map[cell] > level;
       if (isInside === map[cell + STRIDES[axis]] > level || start[u] === 1 || start[v] === 1) continue;
-      const [a, b, c, d] = [0, STRIDES[u], STRIDES[u] + STRIDES[v], STRIDES[v]].map((back) => vertexOfCell[cell - back]);
+      const [a, b, c, d] = [0, STRIDES[u], STRIDES[u] + STRIDES[v], STRIDES[v]].map(
+        (back) => vertexOfCell[cell - back],
+      );
       index.push(...(isInside ? [a, b, c, a, c, d] : [a, c, b, a, d, c]));
     }
   }

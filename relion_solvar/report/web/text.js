@@ -46,7 +46,10 @@ function writeParts() {
   const size = couplings.at(-1).second;
   const rows = range(size).map((row) => [row + 2, ...Array(size).fill("")]);
   for (const { first, second, strength, error, shown } of couplings) {
-    const figures = [element(shown ? "b" : "span", {}, strength.toFixed(2)), element("small", {}, `±${error.toFixed(2)}`)];
+    const figures = [
+      element(shown ? "b" : "span", {}, strength.toFixed(2)),
+      element("small", {}, `±${error.toFixed(2)}`),
+    ];
     rows[second - 1][first + 1] = element("div", {}, ...figures);
   }
   fillTable(byId("coupling-table"), [["Part", ...range(size).map((column) => column + 1)], ...rows]);

@@ -38,7 +38,8 @@ function byVariance() {
 function byChange() {
   const stops = ["#1a4dd9", neutral, "#cc1a1a"];
   const shade = gradient(stops);
-  const paint = (map) => (voxel) => shade(0.5 + (map[voxel] - mean.scale * mean.values[voxel]) / (2 * report.scene.level));
+  const paint = (map) => (voxel) =>
+    shade(0.5 + (map[voxel] - mean.scale * mean.values[voxel]) / (2 * report.scene.level));
   return { label: "Change from the mean", legend: gradientLegend("less density", stops, "more"), paint };
 }
 
@@ -78,7 +79,9 @@ const drawMolecule = oncePerFrame(() => {
   if (isStale) view.set(current.latent, look);
   isStale = false;
   view.draw();
-  const overlaid = look.other ? [element("span", {}, swatch(look.other.colour), `${look.other.label}, see-through`)] : [];
+  const overlaid = look.other
+    ? [element("span", {}, swatch(look.other.colour), `${look.other.label}, see-through`)]
+    : [];
   byId("surface-legend").replaceChildren(...chosenPaint().legend, ...overlaid);
   byId("showing").textContent = current.caption;
   byId("level").textContent = look.level.toPrecision(3);
@@ -127,7 +130,13 @@ function play() {
 // Show a map that was chosen elsewhere on the page. The slider goes to the nearest map of its motion.
 function hold(choice) {
   pause();
-  const apart = range(201).map((step) => Math.hypot(...chosenMotion().at(step / 200).latent.map((z, j) => z - choice.latent[j])));
+  const apart = range(201).map((step) =>
+    Math.hypot(
+      ...chosenMotion()
+        .at(step / 200)
+        .latent.map((z, j) => z - choice.latent[j]),
+    ),
+  );
   byId("position").value = apart.indexOf(Math.min(...apart)) / 200;
   show(choice);
 }
