@@ -258,7 +258,7 @@ def test_subunit_counts_and_patterns_have_their_place(page):
     shares, errors, rows = np.array([0.4, 0.2, 0.15, 0.25]), np.full(4, 0.01), np.zeros((600, 3), int)
     counts = Counts(shares, errors, np.array([0.2, 0.43, 0.3, 0.07]), np.zeros((600, 4)), ())
     patterns = Patterns(np.tri(4, 3, -1, int), rows[:, 0], np.zeros((600, 4)))
-    own = states.finding, np.zeros((2, 1)), np.array([0.6, 0.4]), errors[:2]
+    own = states.finding, True, np.zeros((2, 1)), np.array([0.6, 0.4]), errors[:2]
     subunits = Subunits("C3", *own, rows, rows + 1.0, None, ~fit.outlier, counts, patterns)
     page.open(make_summary(fit, replace(states, subunits=subunits)))
     assert page.texts("#subunits tr:last-child td") == ["3", "25.0% ± 1.0%", "7.0%"]
