@@ -8,7 +8,7 @@ from relion_solvar.latents.likelihood import chunks, sample_rows
 from relion_solvar.latents.umap_import import import_umap
 
 NEIGHBOURS = 15
-EPOCHS = 200
+EPOCHS = 100  # enough from a start at the first two components: twice as many keep hardly more neighbours
 PLACING_NEIGHBOURS = 4
 MOST_AXES = 20
 

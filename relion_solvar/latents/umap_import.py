@@ -7,6 +7,7 @@ a few thousand points gains nothing from threads, and serial code compiles sever
 
 import importlib
 from collections.abc import Callable
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -35,12 +36,9 @@ def _on_demand(njit: Callable[..., Any]) -> Callable[..., Any]:
                 return njit(first, **options)(function)
             # The name keys numba's cache, which must not hand our serial code to another user of umap.
             function.__qualname__ += "_serial"
-            try:
-                dispatcher = njit(**options | {"parallel": False, "cache": True})(function)
-            except RuntimeError:  # no cache directory is writable
-                dispatcher = njit(**options | {"parallel": False, "cache": False})(function)
-            if first is not None and not isinstance(first, list) and hasattr(dispatcher, "compile"):
-                _keep_signature(dispatcher, first)
+            dispatcher = njit(**options | {"parallel": False, "cache": False})(function)
+            if hasattr(dispatcher, "compile"):
+                _cache_when_called(dispatcher, None if isinstance(first, list) else first)
             return dispatcher
 
         return decorate
@@ -48,13 +46,16 @@ def _on_demand(njit: Callable[..., Any]) -> Callable[..., Any]:
     return decorator
 
 
-def _keep_signature(dispatcher: Any, signature: Any) -> None:
-    """Make the first call compile the declared signature, as the import would have."""
+def _cache_when_called(dispatcher: Any, declared: Any) -> None:
+    """Only a call looks for the function's cache. It compiles the `declared` signature, if any, as the import would."""
     compile_signature = dispatcher.compile
 
-    def compile_declared(_argument_types: Any) -> Any:
-        entry_point = compile_signature(signature)
-        dispatcher.disable_compile()
+    def compile_cached(argument_types: Any) -> Any:
+        with suppress(RuntimeError):  # no cache directory is writable
+            dispatcher.enable_caching()
+        entry_point = compile_signature(argument_types if declared is None else declared)
+        if declared is not None:
+            dispatcher.disable_compile()
         return entry_point
 
-    dispatcher.compile = compile_declared
+    dispatcher.compile = compile_cached
