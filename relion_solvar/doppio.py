@@ -1,4 +1,4 @@
-"""The main, domain and flex jobs as job types of the CCP-EM pipeliner, and so of Doppio.
+"""The main, compare, domain and flex jobs as job types of the CCP-EM pipeliner, and so of Doppio.
 
 The pipeliner makes an instance of every job type just to list them, so nothing numerical is imported here.
 """
@@ -36,7 +36,7 @@ _INPUTS = {
     "in_tomograms": ("Tomograms, if the particles have no optimisation set", NodeKind.TOMOGRAMS),
     "in_trajectories": ("Trajectories of those particles", NodeKind.TRAJECTORIES),
 }
-_USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym", "state", "part", "subtract")
+_USUAL = (*_INPUTS, "rank", "states", "refine_poses", "sym", "state", "part", "subtract", "by", "micrographs")
 # The pipeliner supplies the first two, and would take a dry run for a job that lost its outputs.
 _HIDDEN = ("o", "j", "dry_run")
 
@@ -71,7 +71,12 @@ class _CommandJob(PipelinerJob):
 
     def get_commands(self) -> list[PipelinerCommand]:
         flags = {"o": self.output_dir, **self._given(), "j": str(self.get_nr_threads())}
-        words = [word for name, value in flags.items() for word in (f"--{name}", value)]
+        several = {name for name, flag in self._form().items() if flag.several}
+        words = [
+            word
+            for name, text in flags.items()
+            for word in (f"--{name}", *(text.split() if name in several else [text]))
+        ]
         program = _executable(), *self.COMMAND.executable.split()[1:]
         return [PipelinerCommand([*program, *words, *self.parse_additional_args()], relion_control=True)]
 
@@ -142,6 +147,25 @@ class SolvarJob(_CommandJob):
         ):
             if exists(name):
                 self._add(name, kind)
+
+
+class CompareJob(_CommandJob):
+    PROCESS_NAME = "relion_solvar.compare"
+    OUT_DIR = "SolvarCompare"
+    COMMAND = FOLLOW_UPS["compare"]
+    TITLES = {"in_parts": "Particles of a SOLVAR job", "by": "Column", "micrographs": "Patterns of micrograph names"}
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.jobinfo.display_name = "SOLVAR populations by condition"
+        self.jobinfo.long_desc = (
+            "Gives each state's population in each condition of a finished variability analysis, with errors that "
+            "allow for micrographs and views, and says whether they differ. It reads no images."
+        )
+
+    def create_output_nodes(self) -> None:
+        self._add(names.PDF, NodeKind.PDF)
+        self._add(names.FIGURES, NodeKind.PDF)
 
 
 class DomainJob(_CommandJob):

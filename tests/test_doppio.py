@@ -12,7 +12,7 @@ from relion_solvar.options.jobs import FOLLOW_UPS, MAIN
 from relion_solvar.options.parser import parse
 
 NAME, DOMAIN = "relion_solvar.heterogeneity", "relion_solvar.domain"
-FLEX = "relion_solvar.flex"
+FLEX, COMPARE = "relion_solvar.flex", "relion_solvar.compare"
 ABSENT = importlib.util.find_spec("pipeliner") is None
 
 pytestmark = pytest.mark.skipif(ABSENT and not os.environ.get("CI"), reason="ccpem-pipeliner is not installed")
@@ -34,7 +34,7 @@ def test_pipeliner_lists_the_job_without_loading_torch():
         "print(sorted(job.PROCESS_NAME for job in get_job_types('solvar')), 'torch' in sys.modules)"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert result.stdout.strip() == f"['{DOMAIN}', '{FLEX}', '{NAME}'] False"
+    assert result.stdout.strip() == f"['{COMPARE}', '{DOMAIN}', '{FLEX}', '{NAME}'] False"
 
 
 def test_form_becomes_a_command_that_we_accept():
@@ -55,6 +55,13 @@ def test_domain_form_becomes_its_command():
     assert (name, str(options.in_mask), options.state) == ("domain", "arm.mrc", 2)
     job.create_output_nodes()
     assert "Solvar/job001/run_half1_class001_unfil.mrc" in [node.name for node in job.output_nodes]
+
+
+def test_compare_form_becomes_its_command():
+    job = make_job(COMPARE, micrographs="apo=Grid1 drug=Grid2")
+    (command,) = job.get_commands()
+    _, name, *flags = command.get_final_command(job.output_dir)
+    assert parse(FOLLOW_UPS[name], flags)[0].patterns == (("apo", "Grid1"), ("drug", "Grid2"))
 
 
 def test_flex_form_becomes_its_command():

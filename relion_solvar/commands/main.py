@@ -13,6 +13,7 @@ from relion_solvar.latents.shapes import Partition
 from relion_solvar.options.main_job import Options
 from relion_solvar.pipeline import mapping
 from relion_solvar.pipeline.comparison import Quality, write_sums
+from relion_solvar.pipeline.conditions import with_conditions
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.model import StoredModel, fitted_model
 from relion_solvar.pipeline.partition import partition, rows_for_maps
@@ -76,6 +77,8 @@ def _write_results(
     with job.stage("Finding the parts"):
         parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, subunits, options, job)
         states = replace(states, parts=parts, couplings=couplings, subunits=subunits)
+    with job.stage("Comparing the optics groups and tracing the free energy"):
+        states = with_conditions(fit, states, checked.table)
     with job.stage("Writing tables and maps"):
         mask = request.halves.mask if checked.mask is None else checked.mask
         nodes = write_particles(job.directory, checked.table, fit, states, options.refine_poses)

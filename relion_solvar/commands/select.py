@@ -4,6 +4,7 @@ import numpy as np
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.limits import ROW_BYTES
+from relion_solvar.io.particles.conditions import read_conditions
 from relion_solvar.options.follow_up import SelectOptions
 from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.report.selection import apply_selection
@@ -61,4 +62,7 @@ def _criteria(options: SelectOptions, finished: FinishedJob) -> dict[str, np.nda
         criteria["--range"] = np.all(within, axis=0) & fit.used
     if options.selection:
         criteria["--selection"] = np.any([apply_selection(path, fit, states) for path in options.selection], axis=0)
+    if options.condition:
+        conditions = read_conditions(finished.table, options.by, options.patterns)
+        criteria["--condition"] = conditions.rows_in(options.condition)
     return criteria

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from relion_solvar.latents.covers import by_peaks
+from relion_solvar.latents.covers import PATH_TAIL, by_peaks
 from relion_solvar.latents.kmeans import nearest
 from relion_solvar.latents.lattices import Lattice
 from relion_solvar.latents.likelihood import SAMPLE, Posteriors
@@ -58,7 +58,23 @@ def find_classes(particles: Posteriors, scale: np.ndarray, seed: int) -> tuple[l
         )
         for each in _classes_of(particles.select(rows), comparison, scale, seed)
     ]
-    return classes, _finding(classes, comparisons, len(particles))
+    line = _line(comparisons[0], particles) if len(islands) == 1 else None
+    return classes, replace(_finding(classes, comparisons, len(particles)), line=line)
+
+
+def _line(comparison: Comparison, particles: Posteriors) -> np.ndarray | None:
+    """The knots (m, r) of an allowed line with gaps, less its empty ends."""
+    for model in comparison.allowed:
+        if (
+            comparison.fits
+            and model.lattice
+            and model.lattice.axes in (("open",), ("gapped",))
+            and model.reading.freedom
+        ):
+            first, last = np.searchsorted(model.mixture.weights.cumsum(), [PATH_TAIL, 1 - PATH_TAIL])
+            knots = model.mixture.means[first : last + 1] @ np.eye(particles.all_means.shape[1])[particles.axes]
+            return knots if len(knots) > 1 else None
+    return None
 
 
 def _compared(particles: Posteriors, points: Mixture, is_alone: bool, weight: np.ndarray, seed: int) -> Comparison:

@@ -10,9 +10,8 @@ from relion_solvar.latents.likelihood import SAMPLE, Posteriors
 from relion_solvar.latents.mixture import Mixture, improve_with_spread
 from relion_solvar.latents.populations import Populations, estimate_populations
 
-PATCH_SD = (
-    0.3  # prior on a patch's log share, about the fitted one. A stretch of a curve, whose place is known, has half
-)
+PATCH_SD = 0.3  # prior on a patch's log share, about the fitted one. A curve's stretch, whose place is known, has half
+PATH_TAIL = 0.03  # share of the particles beyond each end of a path. Where the very ends lie is a guess
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def by_stretches(particles: Posteriors, curve: Lattice, count: int, scale: np.nd
     populations = estimate_populations(particles, curve.knots, np.diff(below), seed, PATCH_SD / 2, are_peaks=False)
 
     centres, places = cluster_means(expected, labels), cluster_means(position[:, None], labels)[:, 0]
-    ends = np.interp([0.03, 0.97], np.append(0, curve.knots.weights.cumsum()), arc)  # the very ends are guesses
+    ends = np.interp([PATH_TAIL, 1 - PATH_TAIL], np.append(0, curve.knots.weights.cumsum()), arc)
     start, end = places[0] + arc[[0, -1]] if is_closed else ends
     wanted = np.linspace(start, end, 200)
     path = np.column_stack([np.interp(wanted, places, column, period=period) for column in centres.T])

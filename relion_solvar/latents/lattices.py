@@ -13,6 +13,7 @@ from relion_solvar.latents.mixture import Mixture, improve
 from relion_solvar.latents.points import ISLAND_SIGMAS, MOST_PIECES, ROW_SIGMAS, sigmas
 
 VALLEY = 0.4  # of the lower peak's density. Below this, the particles between two peaks are too few for a continuum
+RIPPLE = 0.7  # sigmas. Any finer rise and fall of the density along a line is chance
 
 # Along an axis the knots form a continuum with two ends, a loop, a line that may have gaps, or unrelated classes.
 Axis = Literal["open", "closed", "gapped", "classes"]
@@ -116,6 +117,19 @@ class Lattice:
                 weights = np.maximum(weights, VALLEY * peaks * lengths)
         return weights.ravel() / weights.sum()
 
+    def opened_at_gap(self, data: Likelihood) -> "Lattice":
+        """A loop as it is, unless the particles would leave a stretch of it empty, as between a horseshoe's ends."""
+        free = improve(self.knots, data, 60, lambda moved: replace(moved, means=self.knots.means))
+        lengths = self.lengths(0, data.whitening)
+        blur = max(RIPPLE / max(lengths.mean(), 0.1), len(self) / 20)  # a narrower gap is for the open curve to show
+        density = gaussian_filter1d(free.weights / lengths, blur, mode="wrap")
+        order = np.roll(np.arange(len(self)), -density.argmin())
+        filled = np.flatnonzero(density[order] > VALLEY * density.mean())
+        if len(filled) in (1, len(self)):
+            return self
+        order = order[filled[0] : filled[-1] + 1]
+        return Lattice(free.select(order), ("open",), (len(order),)).fitted(data, 2)
+
     def doubles_back(self, data: Likelihood) -> bool:
         """Whether a line passes near itself. That is how it imitates a sheet, or a loop imitates an open curve."""
         arc, distance = self.lengths(0, data.whitening).cumsum(), sigmas(self.knots, data)
@@ -130,8 +144,7 @@ class Lattice:
         Valleys that hold much of the particles are no gaps, but the fast part of a motion whose ends pile up.
         """
         lengths = self.lengths(0, whitening)
-        # Ripples that are finer than the noise are chance.
-        density = gaussian_filter1d(self.knots.weights / lengths, 0.7 / max(lengths.mean(), 0.1))
+        density = gaussian_filter1d(self.knots.weights / lengths, RIPPLE / max(lengths.mean(), 0.1))
         low = np.flatnonzero(density < VALLEY * _lower_peaks(density, 0))
         valleys = np.split(low, np.flatnonzero(np.diff(low) > 1) + 1)
         is_thin = self.knots.weights[low].sum() < VALLEY / 2

@@ -82,7 +82,8 @@ def fit_models(points: Mixture, data: Likelihood, are_frames: bool) -> dict[str,
     curve = Lattice.through(np.vstack([ends[0], corners, ends[1]]), ("open",), points, data).fitted(data, 3)
     lattices = {"curve": curve}
     if len(corners) > 3 and rank > 1:
-        lattices = {"loop": Lattice.through(corners, ("closed",), points, data).fitted(data, 2)} | lattices
+        loop = Lattice.through(corners, ("closed",), points, data).fitted(data, 2)
+        lattices = {"loop": loop.opened_at_gap(data)} | lattices
     if are_frames:
         return {name: Model.of_lattice(lattice, data) for name, lattice in lattices.items()}
 

@@ -27,6 +27,7 @@ class Finding:
     readings: tuple[Reading, ...] = ()  # between which an undecided verdict lies. Empty if no model fits
     particles_needed: int | None = None  # about how many would decide between them, if any number is likely to
     on_request: bool = False  # the number of states was given, and is not that of the classes
+    line: np.ndarray | None = None  # (m, r) through all the particles, if one motion with deep valleys may explain them
 
 
 @dataclass(frozen=True)

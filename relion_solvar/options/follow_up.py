@@ -25,7 +25,35 @@ class FollowUpOptions(CommonOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SelectOptions(FollowUpOptions):
+class CompareOptions(FollowUpOptions):
+    """The conditions are the values of a column, or patterns of the micrographs' names, or else the optics groups."""
+
+    by: str | None = option(
+        None, "A column, of the particles or of the optics table, with a value for each condition", metavar="LABEL"
+    )
+    micrographs: tuple[str, ...] | None = option(
+        None,
+        "For each condition, text that its micrographs' names hold, with * and ? as wildcards and an optional name: "
+        "apo drug, or apo=Grid1 apo=Grid2 drug=Grid3",
+        metavar="NAME=PATTERN",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.by and self.patterns:
+            raise SolvarError("--by and --micrographs each say what the conditions are. Leave out one of the two.")
+
+    @property
+    def patterns(self) -> tuple[tuple[str, str], ...]:
+        """The condition's name and the pattern, for each word of --micrographs."""
+        pairs = tuple((word.split("=", 1)[0], word.split("=", 1)[-1]) for word in self.micrographs or ())
+        if not all(map(all, pairs)):
+            raise SolvarError("--micrographs needs text on both sides of each =, as in apo=Grid1 drug=Grid3.")
+        return pairs
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectOptions(CompareOptions):
     """A particle is selected if it meets every kind of criterion that is given."""
 
     state: tuple[int, ...] | None = option(None, "Particles in any of these states", low=1)
@@ -38,15 +66,20 @@ class SelectOptions(FollowUpOptions):
         metavar="LATENT:LOW:HIGH",
     )
     selection: tuple[Path, ...] | None = option(None, "Particles inside any of these lassos, saved from report.html")
+    condition: tuple[str, ...] | None = option(
+        None, "Particles in any of these optics groups, or conditions of --by or --micrographs", metavar="NAME"
+    )
     invert: bool = option(False, "Take the particles that the flags above would leave out")
     outliers: Literal["keep", "drop", "only"] = option("keep", "What to do with the particles flagged as outliers")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        has_criteria = self.ranges or self.state or self.subunits or self.selection
+        if (self.by or self.micrographs) and not self.condition:
+            raise SolvarError("--by and --micrographs only name the conditions. Say which to take, with --condition.")
+        has_criteria = self.ranges or self.state or self.subunits or self.selection or self.condition
         if not has_criteria and (self.invert or self.outliers == "keep"):
             raise SolvarError(
-                "Nothing says which particles to select. Give --state, --range or --selection"
+                "Nothing says which particles to select. Give --state, --range, --condition or --selection"
                 + ("." if self.invert else ", or --outliers drop.")
             )
 

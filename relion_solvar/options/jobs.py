@@ -38,9 +38,10 @@ MAIN = Command(
 FOLLOW_UPS = {
     command.name: command
     for command in (
-        _follow_up("select", "Particles by state, latent range, outlier flag or a selection saved from the report"),
+        _follow_up("select", "Particles by state, latent range, condition, outlier flag or a lasso from the report"),
         _follow_up("reconstruct", "Half-maps at given latent points, or for a new number of states"),
         _follow_up("trajectory", "Maps along a component, or along the likeliest path between two states"),
+        _follow_up("compare", "Populations and free energies in each condition, and whether they differ"),
         _follow_up("domain", "The part that moves as one body, from all particles with its motion undone", "domain"),
         _follow_up("flex", "One map of the whole molecule, from all particles with every motion undone", "domain"),
     )

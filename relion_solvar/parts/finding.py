@@ -79,7 +79,8 @@ def _coming_and_going(own: Located, volumes: Volumes, axis: np.ndarray, particle
     mass = float(piece.sum() / (volumes.mass() + found.share[0] * piece.sum()))
     # Where the axis is mostly that of other parts, the particles in which this one differs from them may be missed.
     error = float(np.hypot(found.error[1], found.share.prod() * (1 - own.own) * own.hidden))
-    return replace(part, kind="comes_and_goes", mass_share=mass, occupancy=float(found.share[1]), occupancy_error=error)
+    part = replace(part, kind="comes_and_goes", mass_share=mass, axis=own.axes[0])
+    return replace(part, occupancy=float(found.share[1]), occupancy_error=error)
 
 
 def _moving(part: Part, volumes: Volumes, latents: np.ndarray, shares: np.ndarray) -> Part:

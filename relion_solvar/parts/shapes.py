@@ -21,6 +21,7 @@ class Part:
     occupancy_error: float | None = None  # one standard error
     travel_angstrom: float | None = None  # root mean square over its mass, between the two ends of its motion
     is_weak: bool = False  # it is less dense than protein, or merges with a belt: a floppy domain, or detergent
+    axis: np.ndarray | None = None  # (r,) unit direction in the latents along which it comes and goes
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 
 from relion_solvar import __version__
 from relion_solvar.options.main_job import Options
+from relion_solvar.report.condition_text import condition_sentences, profile_sentences
 from relion_solvar.report.fit_text import misfit_sentences, poses_changed
 from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import resolution
@@ -85,6 +86,8 @@ def _states(summary: Summary) -> list[str]:
     if fit.supported.any():
         sentences += ["Classes and continua were fitted to the latents, and compared on held-out particles."]
         sentences += state_sentences(fit, states)
+        compared = [*condition_sentences(states.conditions)[:1], *profile_sentences(states.profile)]
+        sentences += [each for each in compared if not each.startswith("Warning")]
     if fit.supported.any() and count > 1:
         moving = resolution(float(np.sort(states.moving_resolution_angstrom)[(count - 1) // 2]))
         sentences.append(f"Half-maps of the {count} states were made by kernel regression.")

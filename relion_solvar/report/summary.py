@@ -11,6 +11,7 @@ from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.latents.confounds import Confound, find_confounds
 from relion_solvar.options.main_job import Options
 from relion_solvar.report import junk
+from relion_solvar.report.condition_text import condition_sentences, profile_sentences
 from relion_solvar.report.fit_text import misfit_sentences, pose_sentences
 from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import joined, resolution
@@ -74,6 +75,8 @@ def summarise(
         fit.contrast[rows],
         particles.group[rows],
     )
+    if states.conditions and states.conditions.outcome != "untested":  # which says more
+        confounds = [each for each in confounds if each.name != "optics group"]
     return Summary(
         fit,
         states,
@@ -118,6 +121,8 @@ def verdict(summary: Summary) -> list[str]:
     fit, (answer, *details) = summary.fit, _variability(summary.fit)
     cautions = [f"Warning: {text}" for text in summary.cautions]
     states = state_verdict(fit, summary.states, summary.sizes)
+    states += condition_sentences(summary.states.conditions) if fit.supported.any() else []
+    states += profile_sentences(summary.states.profile)
     answer, parts = " ".join([answer, *narrowed_search(summary)]), " ".join(part_sentences(fit, summary.states))
     if parts and fit.supported.any():
         answer, details = parts, [answer, *details]

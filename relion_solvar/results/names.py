@@ -28,6 +28,8 @@ CHECKPOINT = "model/checkpoint.npz"
 SELECTED = "particles.star"
 ORIGIN = "origin.npz"
 
+FIGURES = "figures.pdf"
+
 MOTION_STAR = "motion.star"
 AXIS_SCRIPT = "axis.cxc"
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from relion_solvar.conditions.shapes import Conditions, Profile
 from relion_solvar.latents.shapes import Continuum, Finding
 from relion_solvar.parts.shapes import Coupling, Part
 from relion_solvar.solver.history import Candidate, DetectionLimit, PassSummary, PoseTest
@@ -97,6 +98,8 @@ class States:
     parts: tuple[Part, ...] = ()  # nor these. Part k, from 1, has the mask `names.part_mask(k)`
     couplings: tuple[Coupling, ...] = ()
     subunits: Subunits | None = None  # where the Fit has `copies`
+    conditions: Conditions | None = None  # where there are a few optics groups
+    profile: Profile | None = None  # where the particles lie along one motion
 
 
 @dataclass(frozen=True)

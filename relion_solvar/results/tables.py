@@ -8,6 +8,7 @@ import pandas as pd
 from relion_solvar.io.particles.particle_table import ParticleTable
 from relion_solvar.latents.shapes import Finding, Partition
 from relion_solvar.results import names
+from relion_solvar.results.condition_tables import condition_tables, general_fields
 from relion_solvar.results.reasons import reasons
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.stored import FORMAT_VERSION
@@ -153,11 +154,13 @@ def model_tables(fit: Fit, states: States) -> dict[str, pd.DataFrame | dict[str,
             "solvarConsensusResolution": states.consensus_resolution_angstrom,
             "rlnImageSize": fit.box,
             "rlnImagePixelSize": fit.pixel_size_angstrom,
+            **general_fields(states.conditions, states.profile),
         },
         "states": main_state_table(fit, states),
         "classes": class_table(finding),
         **part_tables(states),
         **(subunit_tables(states.subunits) if states.subunits else {}),
+        **condition_tables(states.conditions, states.profile),
         "fsc": shell_table(
             fit, {"solvarConsensusFsc": states.consensus_fsc, **fsc_columns(states.fsc, states.moving_fsc)}
         ),

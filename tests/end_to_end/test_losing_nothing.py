@@ -19,6 +19,7 @@ RERUNS = {
     "select": ({"state": 1}, [{"state": 99}, {"range": "1:50:"}, {"selection": "absent.json"}]),
     "reconstruct": ({"at": "0"}, [{"at": "0,0,0,0"}, {"max_memory": 0.25}]),
     "trajectory": ({"frames": 2}, [{"between": "1 99"}, {"component": 99}]),
+    "compare": ({"by": "rlnRandomSubset"}, [{"by": "rlnAbsent"}, {"by": "rlnImageName"}]),
     "domain": ({}, [{"state": 99}, {"max_memory": 0.25}, {"in_mask": "corner.mrc"}]),
     "flex": ({}, [{"state": 99}, {"max_memory": 0.25}]),
 }

@@ -3,6 +3,9 @@ import pytest
 from synthetic_latents import arc, cube, loop, observe, ring, standardise, two_classes
 
 from relion_solvar.errors import SolvarError
+from relion_solvar.latents.lattices import Lattice
+from relion_solvar.latents.likelihood import Posteriors
+from relion_solvar.latents.mixture import Mixture
 from relion_solvar.latents.shapes import Reading
 from relion_solvar.latents.states import find_states
 
@@ -89,6 +92,15 @@ def test_a_full_turn_through_many_components_is_one_loop(rng, frames):
     steps = np.angle(np.roll(places, -1) / places, deg=True)
     np.testing.assert_allclose(steps * np.sign(steps[0]), 30, atol=8)
     np.testing.assert_allclose(found.population, 1 / 12, atol=0.025)
+
+
+@pytest.mark.parametrize("turn, axis", [(0.65, "open"), (1, "closed")])
+def test_a_faint_horseshoe_is_no_loop(rng, turn, axis):
+    points = loop(turn * rng.random(6000), 1)
+    data = Posteriors(*observe(points, [0.3, 0.3], rng), np.arange(6000), np.arange(2)).likelihood()
+    noise = Mixture(np.ones(1), np.zeros((1, 2)), np.zeros((2, 2)))
+    closed = Lattice.through(loop(np.arange(6) / 6, 1), ("closed",), noise, data).fitted(data, 2)
+    assert closed.opened_at_gap(data).axes == (axis,)
 
 
 def test_a_broken_ring_is_open(rng):

@@ -12,7 +12,7 @@ def write_pdf(path: Path, summary: Summary) -> None:
     from matplotlib import style
     from matplotlib.backends.backend_pdf import PdfPages
 
-    from relion_solvar.report.pdf import junk, model, particles, parts, states, subunits, surfaces, text
+    from relion_solvar.report.pdf import conditions, junk, model, particles, parts, states, subunits, surfaces, text
     from relion_solvar.report.pdf.layout import STYLE
 
     sections = (
@@ -24,6 +24,7 @@ def write_pdf(path: Path, summary: Summary) -> None:
         particles.latent_pages,
         model.slice_pages,
         states.state_pages,
+        conditions.condition_pages,
         text.table_pages,
         particles.pose_pages,
         junk.junk_pages,
