@@ -41,10 +41,11 @@ const hiddenClasses = new Set();
 const isVisible = (row) => !hiddenClasses.has(classes.values[row]);
 
 function legendEntry(index) {
-  const entry = element("button", { ariaPressed: "true" }, swatch(classes.colours[index]), classes.names[index]);
+  const entry = element("button", {}, swatch(classes.colours[index]), classes.names[index]);
+  setAria(entry, "pressed", true);
   entry.onclick = () => {
     if (!hiddenClasses.delete(index)) hiddenClasses.add(index);
-    entry.ariaPressed = String(!hiddenClasses.has(index));
+    setAria(entry, "pressed", !hiddenClasses.has(index));
     announce("colours");
   };
   return entry;

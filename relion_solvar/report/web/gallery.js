@@ -21,7 +21,8 @@ function setUpGallery() {
 
   function mark() {
     const { state } = current;
-    cards.forEach((card, index) => (card.ariaPressed = lines[index].ariaCurrent = String(index === state)));
+    cards.forEach((card, index) => setAria(card, "pressed", index === state));
+    lines.forEach((line, index) => setAria(line, "current", index === state));
     if (state === undefined || frameRequest) return;
     byId("state-purpose").textContent = `Take the ${stateCell(state, "Particles")} particles of state ${state + 1}:`;
     writeCommand(byId("state-command"), commands[state]);
@@ -32,11 +33,11 @@ function setUpGallery() {
   function drawFrom(state) {
     view.drawSmall(canvases[state], centres[state], lookOf(state));
     if (state + 1 < centres.length) timer = setTimeout(drawFrom, 10, state + 1);
-    else byId("gallery").ariaBusy = "false";
+    else setAria(byId("gallery"), "busy", false);
   }
   function drawSoon() {
     clearTimeout(timer);
-    byId("gallery").ariaBusy = "true";
+    setAria(byId("gallery"), "busy", true);
     timer = setTimeout(drawFrom, SETTLE_MILLISECONDS, 0);
   }
 

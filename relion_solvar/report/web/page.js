@@ -80,5 +80,6 @@ function freshPen(canvas) {
   return pen;
 }
 
+const setAria = (target, name, value) => target.setAttribute(`aria-${name}`, value);
 const download = (name, href) => element("a", { href, download: name }).click();
 const hideAll = (selector) => document.querySelectorAll(selector).forEach((each) => (each.hidden = true));

@@ -48,7 +48,7 @@ const tools = {
 
 function chooseTool(chosen) {
   plot.dataset.tool = chosen;
-  for (const name in tools) byId(`tool-${name}`).ariaPressed = String(name === chosen);
+  for (const name in tools) setAria(byId(`tool-${name}`), "pressed", name === chosen);
 }
 
 function zoom(factor, about = limits.map(([low, high]) => (low + high) / 2)) {
