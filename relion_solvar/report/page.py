@@ -3,6 +3,7 @@
 import base64
 import json
 import zlib
+from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
 from string import Template
@@ -10,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from relion_solvar.conditions.shapes import SIGNIFICANCE
 from relion_solvar.io.atomic import write_text
 from relion_solvar.latents.paths import along_curve
 from relion_solvar.report import junk, pictures, selection
+from relion_solvar.report.condition_text import condition_sentences, profile_sentences
 from relion_solvar.report.part_text import description
 from relion_solvar.report.plots import density_on
 from relion_solvar.report.scene import make_scene
@@ -69,6 +72,10 @@ def _contents(summary: Summary) -> dict[str, Any]:
         ],
         "couplings": [vars(each) | {"shown": bool(each.is_shown)} for each in states.couplings],
         "subunits": counts and {name: vars(counts)[name] for name in ("population", "population_error", "independent")},
+        "conditions": states.conditions
+        and asdict(states.conditions)
+        | {"text": condition_sentences(states.conditions)[0], "significance": SIGNIFICANCE},
+        "profile": states.profile and asdict(states.profile) | {"text": profile_sentences(states.profile)[0]},
         "paths": [
             vars(each) | {"path": along_curve(each.path, False, None, PATH_POINTS, np.sqrt(fit.eigenvalues))}
             for each in states.continua

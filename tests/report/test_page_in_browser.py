@@ -14,6 +14,7 @@ from scipy.ndimage import find_objects, label
 from selenium.webdriver import Keys
 from synthetic_job import make_results, make_summary, write_job
 
+from relion_solvar.conditions.shapes import Conditions, Occupancy, Profile, Shares
 from relion_solvar.parts.shapes import Coupling, Part
 from relion_solvar.report import page as page_module
 from relion_solvar.report.pictures import colour
@@ -264,6 +265,25 @@ def test_subunit_counts_and_patterns_have_their_place(page):
     assert page.texts("#subunits tr:last-child td") == ["3", "25.0% ± 1.0%", "7.0%"]
     assert page.texts("#legend button")[1] == "State 2 (2-1-1)"
     assert bar_heights(page, "#subunits") == pytest.approx(shares / shares.max(), abs=0.02)
+
+
+def test_conditions_and_the_profile_have_their_place(page):
+    fit, states = make_results()
+    labels, population = ("<b>apo", "ATP" * 40), np.array([[0.1, 0.2, 0.3, 0.4], [0.4, 0.2, 0.3, 0.1]])
+    shares = Shares(population, np.full((2, 4), 0.01), np.array([0, 1, 1, 0.0]))
+    piece = Occupancy(0, Shares(np.array([[0.8, 0.2], [0.3, 0.7]]), np.full((2, 2), 0.02), np.zeros(2)))
+    conditions = Conditions(labels, np.full(2, 300), np.full(2, 20), "differ", 0.0, shares, (piece,), shares)
+    energy = np.tile(2 * np.sin(np.linspace(0, np.pi, 21)) ** 2, (3, 1))
+    profile = Profile(0, 3, np.linspace(0, 30, 21), "angstrom", energy, np.full((3, 21), 0.1))
+    page.open(make_summary(fit, replace(states, conditions=conditions, profile=profile)))
+    assert page.texts("#conditions th")[:3] == ["State", *labels] and not page.all("#findings b")
+    assert page.texts("#conditions .differs td:first-child") == ["1", "4", "0", "3", "1"]
+    assert page.texts("#conditions table:last-of-type td") == ["1", "20.0% ± 2.0%", "70.0% ± 2.0%"]
+    assert bar_heights(page, "#conditions") == pytest.approx(population[0] / 0.4, abs=0.02)
+    assert "barrier of 2.0" in page["profile"].text and page.texts("#profile .legend span")[1:] == list(labels)
+    curve = np.argwhere(np.abs(page.picture("#profile canvas") - [238, 102, 119, 255]).max(axis=2) < 30)
+    assert curve[curve[:, 0] == curve[:, 0].min(), 1].mean() == pytest.approx(np.median(curve[:, 1]), abs=10)
+    assert page.run("return document.documentElement.scrollWidth <= innerWidth")
 
 
 def bar_heights(page, section):

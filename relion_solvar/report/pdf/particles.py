@@ -27,7 +27,8 @@ def latent_pages(summary: Summary) -> Iterator[Figure]:
         "Where do the particles lie?",
         "Colours and numbers are states, and a line is the path of a continuum. Rejected particles are left out. "
         "Noise blurs each particle's latent and pulls it towards zero; the density of "
-        "conformations has that taken out. In the UMAP, sizes, distances and small gaps mean nothing.",
+        "conformations has that taken out. An even motion piles up at its ends there, but not in a free-energy "
+        "profile. In the UMAP, sizes, distances and small gaps mean nothing.",
     )
     rows, density = kept_sample(fit), density_on(fit, 2)
     latents, labels = fit.latents[rows], states.labels[rows]

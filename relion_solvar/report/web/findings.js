@@ -128,6 +128,6 @@ function showProfile({ text, first, last, coordinate, unit, energy_kt, error_kt 
 function showFindings() {
   const { subunits, conditions, profile } = report;
   if (subunits) showSubunits(subunits);
-  if (conditions && centres.length > 1) showConditions(conditions);
+  if (conditions && centres.length > 1 && report.components.supported.includes(true)) showConditions(conditions);
   if (profile) showProfile(profile, conditions?.names);
 }

@@ -18,7 +18,7 @@ function projections(map) {
 function flatView(canvas) {
   const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
   const means = projections(mapAt(origin));
-  const brightest = Math.max(...means.map(largest)) || 1;
+  const brightest = means.map((each) => largest(each) || 1);
   const strengths = rank ? projections(components[0].values).map((each) => largest(each) * components[0].scale) : [1];
   const fullChange = 2 * Math.max(...strengths);
   const bestView = strengths.indexOf(Math.max(...strengths));
@@ -31,13 +31,13 @@ function flatView(canvas) {
     return made;
   }
 
-  const greyTile = (image) => tile((i) => Array(3).fill(image[i] / brightest));
+  const greyTile = (image, view) => tile((i) => Array(3).fill(image[i] / brightest[view]));
 
   // As `tint` in pictures.py.
-  function changeTile(image, base) {
+  function changeTile(image, base, view) {
     return tile((i) => {
       const opacity = Math.min(1, Math.abs(image[i] - base[i]) / fullChange);
-      const grey = 1 - 0.3 * Math.max(0, base[i] / brightest);
+      const grey = 1 - 0.3 * Math.max(0, base[i] / brightest[view]);
       return report.colours[image[i] > base[i] ? "gain" : "loss"].map((full) => (1 - opacity) * grey + opacity * full);
     });
   }
@@ -47,7 +47,7 @@ function flatView(canvas) {
     set(latent, { other }) {
       const [images, bases] = [projections(mapAt(latent)), other ? projections(mapAt(other.latent)) : means];
       rows = [images.map(greyTile)];
-      if (rank) rows.push(images.map((image, view) => changeTile(image, bases[view])));
+      if (rank) rows.push(images.map((image, view) => changeTile(image, bases[view], view)));
     },
     draw() {
       const pen = freshPen(canvas);
@@ -61,7 +61,7 @@ function flatView(canvas) {
       ["z", "y", "x"].forEach((axis, view) => pen.fillText(`along ${axis}`, left + view * size + 4, top - 5));
     },
     drawSmall(target, latent) {
-      const picture = changeTile(projections(mapAt(latent))[bestView], means[bestView]);
+      const picture = changeTile(projections(mapAt(latent))[bestView], means[bestView], bestView);
       target.getContext("2d").drawImage(picture, 0, 0, target.width, target.height);
     },
   };

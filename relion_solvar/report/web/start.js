@@ -1,6 +1,7 @@
 // Leave out what this job has nothing for, and draw the rest.
 
 if (!rank) hideAll(".varies");
+byId("ends-note").hidden = !report.paths.some(({ closed }) => !closed);
 byId("components").hidden = !rank;
 measureFrame();
 resetZoom();
