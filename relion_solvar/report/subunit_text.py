@@ -8,6 +8,7 @@ from relion_solvar.results.records import Fit, States
 from relion_solvar.subunits.shapes import Counts, Subunits
 
 MOST_COUNTS = 8  # that are listed in a sentence
+AS_ONE = 0.9  # coupling from which two copies may be one piece
 LEAST_EXPLAINED = 0.7  # of the variance. Noise in the components takes up to the rest
 
 
@@ -62,7 +63,10 @@ def cooperativity(counts: Counts) -> str:
         frozenset([True]): "The subunits are cooperative",
         frozenset([False]): "The subunits hinder one another",
     }.get(signs, "Some pairs of subunits cooperate, and others hinder one another")
-    return f"{answer}: the correlation of neighbours' states is {joined(couplings)}."
+    sentence = f"{answer}: the correlation of neighbours' states is {joined(couplings)}."
+    if max(each.coupling for each in counts.neighbours) > AS_ONE:
+        sentence += " They change as one, as they would seem to if the change lay on a symmetry axis between them."
+    return sentence
 
 
 def _of_patterns(names: list[str], states: States) -> list[str]:

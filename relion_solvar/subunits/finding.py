@@ -162,7 +162,11 @@ def _populations(
         found = of_memberships(memberships)
     else:
         member = np.eye(memberships.shape[1])[kind_of(decoder.patterns)]
-        found = estimate_populations(particles, decoder.mixture, member, seed)
+        # The patterns' places were fitted together, so freeing each pair's would only add noise. The errors allow it.
+        tied, free = (
+            estimate_populations(particles, decoder.mixture, member, seed, are_peaks=each) for each in (False, True)
+        )
+        found = Populations(tied.share, free.error)
     return replace(found, error=np.hypot(found.error, 1 / len(particles)))  # what no particle shows may still exist
 
 
