@@ -56,10 +56,10 @@ def _of_patterns(fit: Fit, copies: Copies, subunits: Subunits, populations: Popu
     patterns, share = subunits.patterns, populations.share
     assert patterns is not None
     labels, is_pattern = (patterns.log_likelihood + np.log(share)).argmax(axis=1), patterns.states[:, 0] >= 0
-    coordinates = subunits.centres[patterns.states]  # (K, g, d)
-    if not is_pattern[-1]:
-        coordinates[-1] = subunits.centres[subunits.labels[subunits.counted & (labels == len(share) - 1)]].mean((0, 1))
-    centres = coordinates.reshape(len(share), -1) @ copies.to_latents
+    centres, coordinates = (
+        patterns.coordinates @ copies.to_latents,
+        patterns.coordinates.reshape(*patterns.states.shape, -1),
+    )
     flat = copies.components.reshape(len(copies.components), -1)
     wanted = np.einsum("kci,ij,kcj->k", coordinates, flat @ flat.T / flat.shape[1] * fit.box**3, coordinates)
     if share * is_pattern @ (centres**2 @ fit.eigenvalues - LEAST_HELD * wanted) < 0:

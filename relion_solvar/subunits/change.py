@@ -18,6 +18,7 @@ ROUNDS = 5  # after which the region no longer changes
 SHARPNESS = 6  # power of a voxel's change by which mates compete for it. Twice the change then wins 98% of the voxel
 LEAST_INSIDE = 0.4  # of the best combination's share in the region. What lies there less is not one subunit's change
 MOST_COORDINATES = 128  # of all copies together. Memory for each particle grows as their square
+_LEAST_WEIGHT = 0.2  # relative. A combination with less of the copies in it is some other change
 
 
 def subunit_change(components: Tensor, operators: np.ndarray) -> Tensor:
@@ -37,7 +38,18 @@ def subunit_change(components: Tensor, operators: np.ndarray) -> Tensor:
         claim = (variance / variance.max() + 1e-4) / (1 + distance)  # where mates change alike, the nearest wins
         rivals = values_at(claim[None], mates[None])[0] / claim.flatten()
         region = 1 / rivals.pow(SHARPNESS).sum(0).clamp(min=1).reshape(claim.shape)
-    return torch.tensordot(_axes_in(region, small)[:most], components, 1) * resample_mask(region, components.shape[-1])
+    axes = _axes_in(region, small)[:most]
+    change = torch.tensordot(axes, components, 1) * resample_mask(region, components.shape[-1])
+    # A change can reach into its mates' regions, as a partner across the axis does. What was cut off is given back.
+    weights, rest = split(components, on_all_copies(change, operators))
+    return change + torch.tensordot(torch.linalg.pinv(weights, rtol=_LEAST_WEIGHT)[:, : len(change)].T, rest, 1)
+
+
+def split(volumes: Tensor, copies: Tensor) -> tuple[Tensor, Tensor]:
+    """(g d, c) how much of the (g d, b, b, b) `copies` each of the (c, b, b, b) `volumes` holds, and what is left."""
+    flat = copies.flatten(1)
+    weights = torch.linalg.pinv(flat @ flat.T, rtol=1e-3) @ (flat @ volumes.flatten(1).T)
+    return weights, volumes - torch.tensordot(weights.T, copies, 1)
 
 
 def _axes_in(region: Tensor, components: Tensor) -> Tensor:

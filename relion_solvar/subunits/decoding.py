@@ -57,18 +57,34 @@ class Weighed:
         mates = patterns[:, products.T] @ states ** np.arange(order)[::-1]  # (P, g) the number of each turned pattern
         is_in = np.eye(states)[patterns]
 
-        def tied(free: Mixture) -> Mixture:
+        def levels(free: Mixture) -> np.ndarray:
             weights = (free.weights[:, None, None] + 1e-12) * is_in
             sums = np.einsum("pcs,pcd->sd", weights, free.means.reshape(len(patterns), order, -1))
-            means = (sums / weights.sum(axis=(0, 1))[:, None])[patterns].reshape(free.means.shape)
+            return sums / weights.sum(axis=(0, 1))[:, None]
+
+        def tied(free: Mixture) -> Mixture:
+            means = levels(free)[patterns].reshape(free.means.shape)
             return replace(free, weights=free.weights[mates].mean(axis=1), means=means)
+
+        def leaking(free: Mixture) -> Mixture:
+            """Each copy's coordinates also follow the other copies' states, as they do where their changes overlap."""
+            plain, others = tied(free), is_in[:, products.T].reshape(len(patterns) * order, -1)
+            root = np.repeat(np.sqrt(free.weights), order)[:, None]
+            leaks = np.linalg.lstsq(root * others, root * (free.means - plain.means).reshape(len(others), -1), 0.03)[0]
+            return replace(plain, means=plain.means + (others @ leaks).reshape(free.means.shape))
 
         means, spread = subunit.means[patterns].reshape(len(patterns), -1), np.kron(np.eye(order), subunit.spread)
         start = replace(subunit, weights=np.full(len(patterns), 1 / len(patterns)), means=means, spread=spread)
-        sample = particles.sample(min(SAMPLE, 2 * CHUNK_VALUES // len(patterns)), seed)
-        mixture = improve(start, sample.likelihood(), 200, tied)
-        levels = mixture.means[:states].reshape(states, order, -1)[:, -1]  # the first patterns differ in the last copy
-        return cls(replace(subunit, means=levels), patterns, mixture)
+        data = particles.sample(min(SAMPLE, 2 * CHUNK_VALUES // len(patterns)), seed).likelihood()
+        plain = improve(start, data, 200, tied)
+        leaky = improve(plain, data, 50, leaking)
+        gain = (leaky.weigh(data).log_likelihood - plain.weigh(data).log_likelihood).mean()
+        mixture = leaky if gain > data.misfit + order * subunit.means.size / len(data) else plain
+        return cls(replace(subunit, means=levels(mixture)), patterns, mixture)
+
+    def places(self, patterns: np.ndarray) -> np.ndarray:
+        """(K, g d) the coordinates of (K, g) `patterns`."""
+        return self.mixture.means[np.ravel_multi_index(tuple(patterns.T), (len(self.subunit),) * patterns.shape[1])]
 
     def belief(self, particles: Posteriors) -> Belief:
         return Belief(self.patterns[None], self.mixture.weigh(particles.likelihood()).shares())
@@ -91,6 +107,9 @@ class Sampled:
             found = np.bincount((chain.sweep(history[-1]) > 0).sum(axis=1), minlength=order + 1)
             history.append((found + history[0]) / (len(sample) + 1))
         return cls(subunit, np.mean(history[_FITTING // 2 :], axis=0), seed)
+
+    def places(self, patterns: np.ndarray) -> np.ndarray:
+        return self.subunit.means[patterns].reshape(len(patterns), -1)
 
     def belief(self, particles: Posteriors) -> Belief:
         chain = _Chain(self.subunit, particles, self.seed)

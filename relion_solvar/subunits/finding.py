@@ -123,7 +123,9 @@ def _decoded(
     populations = Populations(pooled.share[states] / pooled.share[states].sum(), pooled.error[states])
     log_likelihood = _log_likelihood(by_pattern[:, states], populations)
     turn = turns[np.arange(len(turns)), states[(log_likelihood + np.log(populations.share)).argmax(axis=1)]]
-    return decoder.subunit, shares, counts, Patterns(listed[states], turn, log_likelihood), populations
+    pool = np.einsum("n,ncs->s", by_pattern[kept, -1] + 1e-9, shares[kept])
+    places = np.vstack([decoder.places(common), np.tile(pool / pool.sum() @ decoder.subunit.means, order)])
+    return decoder.subunit, shares, counts, Patterns(listed[states], turn, log_likelihood, places[states]), populations
 
 
 def _codes(order: int) -> np.ndarray:

@@ -20,7 +20,7 @@ from relion_solvar.solver.model import Model
 from relion_solvar.solver.posterior import Observations, matrix_power
 from relion_solvar.solver.problem import Problem, Shared
 from relion_solvar.solver.sweeps import observe, prior_factor_for
-from relion_solvar.subunits.change import middle, on_all_copies, subunit_change
+from relion_solvar.subunits.change import middle, on_all_copies, split, subunit_change
 from relion_solvar.subunits.shapes import Copies
 
 _ROOM = 6  # times the voxels of one half's volumes. The fit held more, so a grid of this size fits in memory
@@ -44,10 +44,8 @@ def measure_copies(
         model = model.at_band(box // 2 - 2, box)
     volumes, copies = resample_map(volumes, model.box), on_all_copies(resample_map(change, model.box), operators)
 
-    flat, others = copies.flatten(1), volumes[1:].flatten(1)
-    overlap = flat @ others.T
-    weights = torch.linalg.pinv(flat @ flat.T, rtol=1e-3) @ overlap  # (g d, c - 1) of the copies in each component
-    rest = volumes[1:] - mixed(copies, weights)
+    weights, rest = split(volumes[1:], copies)
+    overlap, energy = copies.flatten(1) @ volumes[1:].flatten(1).T, volumes[1:].square().sum((1, 2, 3))
     imaging = imaging_modes(volumes[0], resample_mask(problem.mask.cpu(), model.box), problem.diameter) / 2
     channels = torch.cat([volumes[:1], copies, rest, imaging]).to(device)
     observations, factor, rows = _observed(problem, model, channels, expansion.rows)
@@ -66,7 +64,7 @@ def measure_copies(
             step = matrix_power(expected, -0.5, 1e-6) @ matrix_power(seen, 0.5, 1e-6)
             scale = from_writer(scale @ step)
 
-    scale, rank, energy = scale.cpu(), len(real), others.square().sum(1)
+    scale, rank = scale.cpu(), len(real)
     to_latents = torch.block_diag(*[scale.T] * order) @ (overlap / energy.clamp(min=1e-30))[:, :rank]
     index = problem.halves[0].tensor(expansion.particle[rows])
     covariance = to_array(gather_rows(latents.covariance, index, len(expansion.rows)))

@@ -4,7 +4,7 @@ g: the order of the point group. Copy c is the subunit that symmetry operator c 
 n: rows of the input. m: particles, which are fewer if the input is expanded. d: coordinates of one subunit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -72,6 +72,7 @@ class Patterns:
     states: np.ndarray  # (K, g) of each copy, from 0. A last row of -1 stands for all the rarer patterns together
     turn: np.ndarray  # (n,) the operator that takes each row's pose to the frame of its state's map
     log_likelihood: np.ndarray  # (n, K) of each row, less its largest
+    coordinates: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (K, g d) of all copies
 
     @property
     def names(self) -> list[str]:

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from relion_solvar.checks.symmetry import apparent_group
 from relion_solvar.optics.symmetry import product_table, symmetry_operators
-from relion_solvar.subunits.change import on_all_copies, subunit_change
+from relion_solvar.subunits.change import on_all_copies, split, subunit_change
 from relion_solvar.subunits.finding import find_subunits
 from relion_solvar.subunits.shapes import Copies
 
@@ -97,6 +97,14 @@ def test_a_change_of_two_distant_lobes_is_cut_out_of_fewer_components_than_copie
     found = on_all_copies(subunit_change(torch.from_numpy(np.tensordot(waves, true, 1)), operators), operators)
     likeness = np.abs(np.corrcoef(found.flatten(1), true.reshape(5, -1))[:5, 5:])
     assert likeness.max(1).min() > 0.95 and (np.diff(likeness.argmax(1)) % 5 == 1).all()
+
+
+def test_a_partner_across_the_axis_is_cut_out_whole():
+    operators = symmetry_operators("C3")
+    true = np.stack([blobs(np.linspace((-0.04, 0, 0), (0.16, 0, 0), 6) @ each) for each in operators])
+    components = torch.from_numpy(np.linalg.svd(true.reshape(3, -1), full_matrices=False)[2].reshape(true.shape))
+    rest = split(components, on_all_copies(subunit_change(components, operators), operators))[1]
+    assert rest.square().sum() < 0.01 * components.square().sum()
 
 
 @pytest.mark.parametrize("group", ["C1", "C3", "D2", "C7", "O"])
