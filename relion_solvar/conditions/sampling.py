@@ -13,7 +13,7 @@ MOST_MICROGRAPHS = 2_000  # Any more are put together in sets, which are still i
 
 WORKING_BYTES = 2**29  # that a fit to the largest sample needs
 
-_MOST_ROWS_IN_ALL = 200_000
+_MOST_ROWS_IN_ALL = 120_000
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from relion_solvar.conditions.shapes import Shares
 CLASS_SD = 3.0  # prior on a class's log weight: so wide that only the particles decide
 LEAST_SD = 0.2  # of a log weight, for a learnt prior. Any narrower, and the errors would claim more than was seen
 
-_MOST_STEPS = 25
+_MOST_STEPS, _MOST_DAMPING = 25, 20
 _LONGEST_STEP = 2.0
 _SETTLED = 0.05  # log-likelihood that one more step would gain
 _NUDGE = 1e-3  # of a nuisance parameter, for its derivative
@@ -131,11 +131,11 @@ def fit_weights(sample: Sample, pieces: Pieces) -> Weights:
         fit = _with_learnt_widths(fit, information, scores.sum(axis=0))
         slope = scores.sum(axis=0) - (fit.values / fit.prior_sd**2).ravel()
         step = (_inverse(information, fit.prior_sd / damping) @ slope).reshape(shape)
-        if step.ravel() @ slope / 2 < _SETTLED:
+        if step.ravel() @ slope / 2 < _SETTLED or damping > _MOST_DAMPING:
             break
         tried = replace(fit, values=fit.values + step / max(1, np.abs(step).max() / _LONGEST_STEP))
         found = _slopes(tried)
-        if found[0] - tried.penalty > log_likelihood - fit.penalty - _SETTLED:
+        if found[0] - tried.penalty > log_likelihood - fit.penalty:
             fit, (log_likelihood, information, scores), damping = tried, found, max(damping / 1.5, 1)
         else:
             damping *= 3
