@@ -13,22 +13,26 @@ from torch import Tensor
 
 from relion_solvar.kernels import loops, simd
 from relion_solvar.kernels.gridding import Grid, padded
-from relion_solvar.kernels.interface import Batch, Kernel
+from relion_solvar.kernels.interface import Batch, Kernel, Reordered
 
 _TASK_PARTICLES = 512
 _MANY_PIXELS = 4096  # from which each thread gets more rings, to even out their work
-_NO_GRID, _NO_IMAGE = np.zeros((2, 2, 2, 0), np.float32), np.zeros((0, 0), np.complex64)
+_NO_GRID = np.zeros((2, 2, 2, 0), np.float32)
+_NO_IMAGES = tuple(np.zeros((0, 0), kind) for kind in (np.complex64, np.int64, np.float32))
 
 
 class NumbaKernel(Kernel):
     name = "numba"
 
     def gram(self, grid: Grid, batch: Batch, tangent: Tensor | None = None) -> Tensor:
-        return self._gram(grid, batch, tangent, (_NO_IMAGE, _NO_IMAGE))
+        return self._gram(grid, batch, tangent, _NO_IMAGES)
 
-    def products(self, grid: Grid, batch: Batch, images: list[Tensor], tangent: Tensor | None = None) -> Tensor:
-        gram = self._gram(grid, batch, tangent, (images[0].numpy(), images[-1].numpy()))
-        return gram[:, grid.channels : grid.channels + len(images)]
+    def products(self, grid: Grid, batch: Batch, images: Reordered, tangent: Tensor | None = None) -> Tensor:
+        rows, values, count = [], images.values.numpy(), len(images.source)
+        for pair in ([first, min(first + 1, count - 1)] for first in range(0, count, 2)):
+            gram = self._gram(grid, batch, tangent, (values, images.source.numpy()[pair], images.sign.numpy()[pair]))
+            rows.append(gram[:, grid.channels : grid.channels + 2])
+        return torch.cat(rows, 1)[:, :count]
 
     def inverse(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         matrices, pivots = matrices.contiguous(), matrices.new_empty(matrices.shape[:2])

@@ -62,6 +62,15 @@ class Batch:
         )
 
 
+@dataclass(frozen=True)
+class Reordered:
+    """d versions of n whitened images, each with its pixels in another order."""
+
+    values: Tensor  # (n, p) complex
+    source: Tensor  # (d, p) int64: the pixel whose value each takes
+    sign: Tensor  # (d, p) float32: -1 where it takes the conjugate
+
+
 class Kernel(ABC):
     """`tangent` is (n, c) float32 or None. K is `column_count`. Where `grid` is None, c is 0."""
 
@@ -88,16 +97,18 @@ class Kernel(ABC):
         inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
         return inverse.mT @ inverse, 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
 
-    def products(self, grid: Grid, batch: Batch, images: list[Tensor], tangent: Tensor | None = None) -> Tensor:
-        """(n, 1 or 2, K) the image's row of `gram`, with each of one or two (n, p) complex `images` in its column.
+    def products(self, grid: Grid, batch: Batch, images: Reordered, tangent: Tensor | None = None) -> Tensor:
+        """(n, d, K) the image's row of `gram`, with each version of the `images` in the image's column.
 
         The entries for the image and the transfer function mean nothing.
         """
         data, rows = batch.data[:, :, : batch.pixel_count].index_select(0, batch.rows), []
         stored = replace(batch, data=data, rows=torch.arange(len(batch), device=data.device), shift=0 * batch.shift)
         loss = torch.where(batch.gain > 0, 1 / batch.gain, 0).index_select(0, batch.group)[:, None]
-        for image in images:
-            data[:, :2].copy_((torch.view_as_real(image).mT * loss).clamp_(-6e4, 6e4))
+        for source, sign in zip(images.source, images.sign, strict=True):
+            version = torch.view_as_real(images.values.index_select(1, source)).mT.mul_(loss).clamp_(-6e4, 6e4)
+            version[:, 1].mul_(sign)
+            data[:, :2].copy_(version)
             rows.append(self.gram(grid, stored, tangent)[:, grid.channels + IMAGE])
         return torch.stack(rows, 1)
 

@@ -394,15 +394,16 @@ def _any(mix: ndarray, first: int, last: int) -> bool:
 
 @_inner
 def _put_images(images: Arrays, i: int, start: int, count: int, floats: int, scratch: Arrays) -> None:
-    """Put two complex images in place of the columns of the image and the transfer function."""
+    """Put two versions of an image in place of the columns of the image and the transfer function."""
     work, _, columns, _ = scratch
+    image, source, sign = images[0][i], images[1], images[2]
+    for line in range(2 * BLOCK // _LINE):
+        prefetch(image, len(image) + start + line * _LINE // 2)  # the next particle's
     for k in range(2):
-        image = images[k][i, start:]
-        for line in range(2 * BLOCK // _LINE):
-            prefetch(image, images[k].shape[1] + line * _LINE // 2)  # the next particle's
         for p in range(count):
-            columns[p, floats + 2 * k] = image[p].real
-            columns[p, floats + 2 * k + 1] = image[p].imag * work[SIGN * BLOCK + p]
+            value = image[source[k, start + p]]
+            columns[p, floats + 2 * k] = value.real
+            columns[p, floats + 2 * k + 1] = value.imag * sign[k, start + p] * work[SIGN * BLOCK + p]
 
 
 @_entry
@@ -419,8 +420,8 @@ def gram(
 ) -> None:
     """Write the inner products of the padded columns `used`, from pixel `inner` on, into `out[first:last]`.
 
-    Unless they are empty, the two `images[particle, pixel]` stand for the image and the transfer function, and the
-    slices' products with each other are left out.
+    `images` are the fields of a Reordered. Unless they are empty, its two versions stand for the image and the transfer
+    function, and the slices' products with each other are left out.
     """
     skipped = len(source[3]) if len(images[0]) else 0
     floats, stride, pixels = _floats(source), _stride(source), batch[6].shape[1]

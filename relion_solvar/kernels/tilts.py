@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from relion_solvar.kernels.gridding import Grid
-from relion_solvar.kernels.interface import Batch, Kernel
+from relion_solvar.kernels.interface import Batch, Kernel, Reordered
 
 _SHIFT_FROM_END = 5  # an image's columns end with its shift (2) and the turn (3)
 
@@ -71,7 +71,7 @@ class ViewKernel(Kernel):
             gram = batch.view_columns(gram, tangent is not None).mT
         return batch.per_view(gram)
 
-    def products(self, grid: Grid, batch: Batch, images: list[Tensor], tangent: Tensor | None = None) -> Tensor:
+    def products(self, grid: Grid, batch: Batch, images: Reordered, tangent: Tensor | None = None) -> Tensor:
         assert isinstance(batch, ViewBatch)
         rows = self.kernel.products(grid, batch.images, images, None if tangent is None else batch.per_image(tangent))
         return batch.per_view(batch.view_columns(rows, tangent is not None))

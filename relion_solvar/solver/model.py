@@ -87,6 +87,10 @@ class HalfModel:
         """(n,) bool: whether a search placed the view."""
         return (self.anchor.turn != 0).any(1)
 
+    def unseen(self) -> "HalfModel":
+        """With views that have not entered the volumes at these poses, and have no weight until classified."""
+        return replace(self, quality=replace(self.quality, weight=0 * self.quality.weight))
+
     def transformed(self, matrix: Tensor, inverse: Tensor) -> "HalfModel":
         """With channels `volumes @ matrix` (c, d). `inverse` (d, c) carries the coefficients along."""
         return replace(

@@ -20,7 +20,8 @@ _CHUNK = 256
 
 def noise_sample(views: Views) -> np.ndarray:
     """Indices of the views that the spectrum is measured on. Many groups need more."""
-    return views.first(max(TUNING.few_particles, TUNING.pooled_noise_views * len(views.magnification)))
+    particles = max(TUNING.few_particles, TUNING.pooled_noise_views * len(views.magnification))
+    return np.flatnonzero(views.primary & (views.place < particles))
 
 
 def round_window(box: int, radius: float, device: torch.device) -> Tensor:

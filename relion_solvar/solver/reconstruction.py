@@ -66,19 +66,27 @@ def _slabs(weight: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         yield slab.view(-1), (heights[:, None, None] + section).sqrt_().round_().long().view(-1)
 
 
+def divided_maps(kernel: Kernel, grid: Grid) -> Tensor:
+    """(m, b, b, b) over all processes, from a grid that `map_mix` has filled, which is overwritten."""
+    for channel in range(0, grid.channels, 2):
+        divide(grid, channel, damped_weight(grid, channel + 1))
+    return sum_over_processes(
+        real_maps(kernel, replace(grid, values=grid.values[..., ::2], channels=grid.channels // 2))
+    )
+
+
 def real_map(kernel: Kernel, grid: Grid) -> Tensor:
-    """(b, b, b) over all processes, from a grid with the data and the weight of one map, which is overwritten."""
-    divide(grid, 0, damped_weight(grid, 1))
-    return sum_over_processes(real_maps(kernel, replace(grid, channels=1)))[0]
+    """(b, b, b) the same, of a grid with one map."""
+    return divided_maps(kernel, grid)[0]
 
 
 def backprojection(
-    kernel: Kernel, views: Views, poses: Poses, contrast: Tensor, weighting: Weighting, box: int, oversampling: int
+    kernel: Kernel, views: Views, poses: Poses, mix: Tensor, weighting: Weighting, box: int, oversampling: int
 ) -> Grid:
-    """The data and weight of this process's views, with their `contrast` (n,)."""
-    grid = kernel.zeros(2, box, views.device, oversampling)
+    """The data and weights of this process's views, under their `map_mix`."""
+    grid = kernel.zeros(mix.shape[2], box, views.device, oversampling)
     for part, batch in views.batches(poses, weighting):
-        kernel.back_project(grid, None, batch, map_mix(torch.ones_like(contrast[part, None]), contrast[part]))
+        kernel.back_project(grid, None, batch, mix[part])
     return grid
 
 

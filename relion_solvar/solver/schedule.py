@@ -29,6 +29,7 @@ from relion_solvar.solver.start import admitted, first_model
 from relion_solvar.solver.support.marching import has_more_to_gain
 from relion_solvar.solver.support.rank import Support, screened, tested
 from relion_solvar.solver.sweeps import measure_noise
+from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
 _FIRST_PASSES, _MORE_PASSES = 3, 4  # that find strong components, and that new candidates get
@@ -56,8 +57,11 @@ def first_state(problem: Problem, means: Tensor) -> SolverState:
 def first_sample(problem: Problem) -> tuple[int, int]:
     """The particles of each half with which the solver starts."""
     first, second = _training_particles(problem)
-    most = TUNING.search_particles if problem.settings.shortcuts and problem.settings.optimiser != "adam" else math.inf
-    return int(min(first, most)), int(min(second, most))
+    if not problem.settings.shortcuts or problem.settings.optimiser == "adam":
+        return first, second
+    # Each symmetry copy adds as much to the volumes as a particle does.
+    most = max(TUNING.search_particles // len(problem.symmetry), TUNING.learning_particles)
+    return min(first, most, TUNING.search_particles), min(second, most, TUNING.search_particles)
 
 
 def advance(problem: Problem, state: SolverState) -> SolverState:
@@ -121,21 +125,19 @@ def test_components(problem: Problem, state: SolverState) -> SolverState:
     state = replace(_grown(problem, state, _all_particles(problem)), stage=DONE if is_adam else "finish")
     if state.sample != seen:
         state = replace(state, model=_for_newcomers(with_newcomers_classified, problem, state.model, seen))
-    if not state.model.ranks[0]:
-        return state
-    support = tested(problem, state.model, seen)
-    kept = support.supported | (problem.settings.rank is not None)
-    outside = np.full(state.model.rank - len(kept), True)
-    return replace(_pruned(problem, state, np.append(kept, outside), support.evidence), support=support)
+    if state.model.ranks[0]:
+        support = tested(problem, state.model, seen)
+        kept = support.supported | (problem.settings.rank is not None)
+        outside = np.full(state.model.rank - len(kept), True)
+        state = replace(_pruned(problem, state, np.append(kept, outside), support.evidence), support=support)
+    return state if is_adam else replace(state, model=_for_newcomers(_yet_unseen, problem, state.model, seen))
 
 
 def finish(problem: Problem, state: SolverState) -> SolverState:
-    """Poses gain from the last shells only in the pass after the volumes have reached them."""
+    """Doubtful poses are searched for, and all particles are classified and fitted once more."""
     settings, band = problem.settings, state.model.band
     if has_searched := settings.refine_poses and settings.search_poses:
         state = _changed(problem, state, band, partial(updated, relocated))
-    if settings.refine_poses:
-        state = one_pass(problem, state, band)
     state = one_pass(problem, state, band, with_junk=True)
     if has_searched and settings.rank is None:
         state = _screened_again(problem, state)
@@ -203,11 +205,11 @@ def with_input_poses(problem: Problem, state: SolverState, refit: bool) -> Solve
 
 
 def share_done(problem: Problem, state: SolverState) -> float:
-    """Of the work, roughly: a pass costs as its pixels, and the last stages as four passes."""
+    """Of the work, roughly: a pass costs as its pixels, and the last stages as three passes."""
     if problem.settings.optimiser == "adam":
         return len(state.history) / len(adam.bands(problem))
-    ending = {"test": 3, "finish": 2, "polish": 1, DONE: 0}.get(state.stage, 4)
-    ahead = [*_wider_bands(problem, state.model.band), *[problem.full_band] * ending] if ending == 4 else []
+    ending = {"test": 2, "finish": 1, "polish": 1, DONE: 0}.get(state.stage, 3)
+    ahead = [*_wider_bands(problem, state.model.band), *[problem.full_band] * ending] if ending == 3 else []
     done = sum(each.band**2 for each in state.history)
     return done / (done + sum(band**2 for band in ahead or [state.model.band] * ending))
 
@@ -292,6 +294,11 @@ def _for_newcomers(step: Callable[..., HalfModel], problem: Problem, model: Mode
     """As `updated`, for a step that is also told how many particles its half knew before."""
     shared = (Shared.of(problem, model, index) for index in (0, 1))
     return model.with_halves(map(step, shared, problem.halves, model.halves, known)).as_the_writer_has_it()
+
+
+def _yet_unseen(_: Shared, views: Views, half: HalfModel, known: int) -> HalfModel:
+    new = views.tensor(np.flatnonzero(views.place >= known))
+    return half.with_rows(new, half.select(new).unseen())
 
 
 def _screened(problem: Problem, state: SolverState) -> SolverState:

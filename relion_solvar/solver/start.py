@@ -13,7 +13,7 @@ from relion_solvar.solver.junk.micrographs import inherited
 from relion_solvar.solver.model import HalfModel, Model, Prior, Quality
 from relion_solvar.solver.posterior import stepped
 from relion_solvar.solver.problem import Problem, Shared, SolverSettings
-from relion_solvar.solver.reconstruction import backprojection, coarse_weight, image_power, real_map
+from relion_solvar.solver.reconstruction import backprojection, coarse_weight, image_power, map_mix, real_map
 from relion_solvar.solver.sweeps import observe, posteriors_of
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
@@ -36,8 +36,8 @@ def reconstruct_consensus(kernel: Kernel, halves: tuple[Views, Views], box: int)
     band, maps, coverage = box // 2 - 1, [], []
     power = image_power(kernel, halves, band)
     for views in halves:
-        contrast, weighting = views.rotation.new_ones(len(views)), views.weighting(power, band, first_shell=0)
-        grid = backprojection(kernel, views, views.input_poses(), contrast, weighting, box, 2)
+        ones, weighting = views.rotation.new_ones(len(views)), views.weighting(power, band, first_shell=0)
+        grid = backprojection(kernel, views, views.input_poses(), map_mix(ones[:, None], ones), weighting, box, 2)
         coverage.append(coarse_weight(grid) / views.count)
         maps.append(real_map(kernel, grid))
     return Consensus(torch.stack(maps), (coverage[0], coverage[1]), power)
@@ -111,10 +111,7 @@ def with_input_rows(half: HalfModel, views: Views) -> HalfModel:
 
 
 def admitted(shared: Shared, views: Views, half: HalfModel, known: int, bands: list[int]) -> HalfModel:
-    """The `half` of the first `known` particles, with all the `views`. The new ones are aligned in each band in turn.
-
-    They have no weight until they are classified.
-    """
+    """The `half` of the first `known` particles, with all the `views`. New ones are aligned in each band."""
     old, new = views.first(known), np.flatnonzero(views.place >= known)
     whole = with_input_rows(half, views)
     quality = inherited(views.select(old), half.quality, views, whole.quality)
@@ -122,5 +119,4 @@ def admitted(shared: Shared, views: Views, half: HalfModel, known: int, bands: l
     rows, newcomers, grid = whole.select(views.tensor(new)), views.select(new), shared.kernel.to_grid(half.volumes)
     for band in bands:
         rows = stepped(rows, posteriors_of(rows, observe(shared, newcomers, rows, grid, band)))
-    rows = replace(rows, quality=replace(rows.quality, weight=0 * rows.quality.weight))
-    return whole.with_rows(views.tensor(old), half).with_rows(views.tensor(new), rows)
+    return whole.with_rows(views.tensor(old), half).with_rows(views.tensor(new), rows.unseen())

@@ -15,6 +15,7 @@ from kernel_problems import CPU, ROUNDING, Case, differences, noise_grid, normal
 
 from relion_solvar.kernels import cpu
 from relion_solvar.kernels.cpu import NumbaKernel
+from relion_solvar.kernels.interface import Reordered
 from relion_solvar.kernels.reference import TorchKernel
 
 GROUPS = (0.7, 1.0, 1.4)
@@ -89,11 +90,12 @@ def test_back_projection_repeats_exactly(threads):
     assert all(torch.equal(grid.values, grids[0].values) for grid in grids[1:])
 
 
-@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("count", [1, 4])
 @pytest.mark.parametrize("turning", [False, True])
 def test_products_with_other_images_match_the_torch_kernel(count, turning):
     batch, grid = random_batch(5, band=11, reach=11, scales=GROUPS), noise_grid(3, 26, 2, 0)
-    images = list(normal(1, count, 5, batch.pixel_count, dtype=torch.complex64))
+    order = normal(3, count, batch.pixel_count)
+    images = Reordered(normal(1, 5, batch.pixel_count, dtype=torch.complex64), order.argsort(), order.sign())
     tangent = normal(2, 5, 3) / 30 if turning else None
     found, expected = (kernel.products(grid, batch, images, tangent) for kernel in (NumbaKernel(), TorchKernel()))
     columns = [0, 1, 2, *range(5, found.shape[2])]

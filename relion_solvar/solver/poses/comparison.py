@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,16 +11,23 @@ from relion_solvar.fourier.volumes import fsc, resolved_shell
 from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.model import HalfModel, Model
 from relion_solvar.solver.problem import Problem, Shared, each_half
-from relion_solvar.solver.reconstruction import backprojection, real_map
+from relion_solvar.solver.reconstruction import backprojection, divided_maps, map_mix
 from relion_solvar.solver.views import Views
 
 
-def half_map(shared: Shared, views: Views, half: HalfModel, band: int, box: int) -> Tensor:
-    """(box, box, box) of the half's good views. Beyond the working box it is not oversampled, to bound the memory."""
+def half_maps(shared: Shared, views: Views, *versions: HalfModel, band: int, box: int) -> Tensor:
+    """(m, box, box, box) of the good views in each of m versions of the half, from one reading of the images.
+
+    Beyond the working box they are not oversampled, to bound the memory.
+    """
+    half = versions[0].per_view(lambda *values: torch.stack(values, 1).flatten(0, 1), *versions[1:])
     contrast = half.coefficients[:, 0].clamp(min=0) * (half.quality.weight > 0.5)
+    mix = map_mix(torch.eye(len(versions), device=views.device).repeat(len(views), 1), contrast)
+    views = views.select(np.arange(len(views)).repeat(len(versions)))
     weighting, oversampling = views.weighting(shared.noise, band, first_shell=0), 1 + (box <= shared.box)
-    grid = backprojection(shared.kernel, views, half.poses, contrast, weighting, box, oversampling)
-    return real_map(shared.kernel, grid)
+    return divided_maps(
+        shared.kernel, backprojection(shared.kernel, views, half.poses, mix, weighting, box, oversampling)
+    )
 
 
 def curves_before_and_after(problem: Problem, model: Model, band: int, particles: int) -> Tensor:
@@ -28,7 +36,7 @@ def curves_before_and_after(problem: Problem, model: Model, band: int, particles
 
     def both(shared: Shared, views: Views, half: HalfModel) -> Tensor:
         views, half = views.sample(particles), half.select(views.tensor(views.first(particles)))
-        return torch.stack([half_map(shared, views, each, band, box) for each in (unrefined(half), half)])
+        return half_maps(shared, views, unrefined(half), half, band=band, box=box)
 
     (first, second), mask = each_half(both, problem, model), resample_mask(problem.mask, box)
     return from_writer(fsc(first.mul_(mask), second.mul_(mask)))[:, : band + 1]

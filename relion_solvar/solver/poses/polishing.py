@@ -13,7 +13,7 @@ from relion_solvar.fourier.shrinkage import smoothed
 from relion_solvar.fourier.volumes import from_shells, from_spectrum, fsc, resolved_shell, spectrum
 from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.model import HalfModel, Model, box_for
-from relion_solvar.solver.poses.comparison import half_map
+from relion_solvar.solver.poses.comparison import half_maps
 from relion_solvar.solver.posterior import Observations
 from relion_solvar.solver.problem import Problem, Shared, each_half
 from relion_solvar.solver.sweeps import aligned
@@ -24,7 +24,7 @@ def polished(problem: Problem, model: Model, band: int) -> tuple[Model, bool]:
     """The model with poses refined up to shell `band`, and whether the halves' maps still agree there."""
     box = box_for(band, problem.box)
     mask = resample_mask(problem.mask, box)
-    maps = torch.stack(each_half(partial(half_map, band=band, box=box), problem, model))
+    maps = torch.cat(each_half(partial(half_maps, band=band, box=box), problem, model))
     curve = from_writer(fsc(*(maps * mask)))[: band + 1]
     means = from_spectrum(spectrum(maps) * from_shells(smoothed(curve, band), box)) * mask
     halves = (

@@ -128,8 +128,7 @@ class _Search:
             trials = trials.select((best + count * torch.arange(len(index), device=views.device)[:, None]).flatten())
             count = kept
         better = score[:, 0] + math.log(lost_share) > self._refined(views, present, whole)[1]
-        unseen = replace(trials.quality, weight=0 * trials.quality.weight)  # by the mean, at these poses
-        trials = replace(trials, anchor=trials.poses, quality=unseen)
+        trials = replace(trials, anchor=trials.poses).unseen()
         measures = self.measures(views, trials)
         # Among so many poses, noise finds one that looks like faint detail. The evidence must pay for that choice.
         evidence = measures.detail.clamp(min=0) ** 2 / (2 * measures.detail_variance)
@@ -214,5 +213,5 @@ def _with_all_copies(half: HalfModel, views: Views, index: np.ndarray, found: Ha
     found, target = found.select(views.tensor(source)), views.tensor(copies)
     operator = views.rotation[target] @ views.rotation[views.tensor(index[source])].mT
     poses = Poses(found.poses.shift, (operator * found.poses.turn[:, None]).sum(2))
-    found = replace(found, poses=poses, anchor=poses)
+    found = replace(found, poses=poses, anchor=poses).unseen()
     return half.with_rows(target, found)

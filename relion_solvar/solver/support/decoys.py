@@ -14,6 +14,7 @@ from torch import Tensor
 from relion_solvar.fourier.disc import reoriented
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.kernels.gridding import Grid
+from relion_solvar.kernels.interface import Reordered
 from relion_solvar.kernels.tilts import ViewBatch
 from relion_solvar.solver.collective import gather_rows
 from relion_solvar.solver.gauge import imaging_modes
@@ -100,9 +101,10 @@ def _turned_residuals(
     shared: Shared, grid: Grid, batch: ViewBatch, drawn: Posterior, tangent: Tensor | None, turns: list
 ) -> Tensor:
     """(n, decoys, v) inner products of the variables' columns with each turned residual, as `Observations.signal`."""
-    observations, kernel, products = drawn.observations, shared.kernel, []
-    residual = kernel.combine(grid, batch, residual_mix(drawn), tangent)
-    for pair in (turns[start : start + 2] for start in range(0, len(turns), 2)):
-        products.append(kernel.products(grid, batch, [reoriented(residual, turn) for turn in pair], tangent))
-    signals = observations.layout.of_columns(torch.cat(products, 1), 2)
+    observations, index = drawn.observations, torch.arange(batch.pixel_count, device=batch.gain.device).float()
+    # An image that holds each pixel's index, turned, shows where each pixel comes from and whether it is conjugated.
+    moves = torch.cat([reoriented(torch.complex(index, 1 + 0 * index)[None], turn) for turn in turns])
+    residual = shared.kernel.combine(grid, batch, residual_mix(drawn), tangent)
+    residuals = Reordered(residual, moves.real.long(), moves.imag)
+    signals = observations.layout.of_columns(shared.kernel.products(grid, batch, residuals, tangent), 2)
     return signals * (observations.scale / observations.noise[:, None])[:, None]
