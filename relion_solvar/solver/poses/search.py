@@ -45,7 +45,7 @@ def relocated(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
     counts = sum_over_processes(torch.tensor([len(doubtful), views.primary.sum()]))
     if counts[0] == 0:
         return half
-    shared = replace(shared, band=_compared_band(shared, views, half))
+    band, shared = shared.band, replace(shared, band=_compared_band(shared, views, half))
     search, sample = _Search(shared, views, half), views.first(TUNING.learning_particles)
     good = mixture.learn(search.measures(views.select(sample), half.select(views.tensor(sample))))
 
@@ -58,7 +58,8 @@ def relocated(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
     odds = torch.minimum(kinds.junk_odds(measures), found.quality.junk_odds)
     found = replace(found, quality=reclassified(shared, found.quality, measures, kinds, odds))
     moved = np.flatnonzero((better & (odds < 0)).cpu().numpy())
-    return _with_all_copies(half, views, chosen[moved], found.select(views.tensor(moved)))
+    found = search.refined(views.select(chosen[moved]), found.select(views.tensor(moved)), band)[0]
+    return _with_all_copies(half, views, chosen[moved], found)
 
 
 def _compared_band(shared: Shared, views: Views, half: HalfModel) -> int:
@@ -122,19 +123,19 @@ class _Search:
             (whole, 1),
         ):
             copies = np.arange(len(index)).repeat(count)
-            trials, score = self._refined(views.select(copies), replace(trials, anchor=trials.poses), band)
+            trials, score = self.refined(views.select(copies), replace(trials, anchor=trials.poses), band)
             score += _log_prior(trials.poses, present.select(views.tensor(copies)).poses)
             score, best = score.reshape(-1, count).topk(kept)
             trials = trials.select((best + count * torch.arange(len(index), device=views.device)[:, None]).flatten())
             count = kept
-        better = score[:, 0] + math.log(lost_share) > self._refined(views, present, whole)[1]
+        better = score[:, 0] + math.log(lost_share) > self.refined(views, present, whole)[1]
         trials = replace(trials, anchor=trials.poses).unseen()
         measures = self.measures(views, trials)
         # Among so many poses, noise finds one that looks like faint detail. The evidence must pay for that choice.
         evidence = measures.detail.clamp(min=0) ** 2 / (2 * measures.detail_variance)
         return _Found(index, trials, better & (evidence + _log_prior(trials.poses, present.poses) > 0), measures)
 
-    def _refined(self, views: Views, half: HalfModel, band: int) -> tuple[HalfModel, Tensor]:
+    def refined(self, views: Views, half: HalfModel, band: int) -> tuple[HalfModel, Tensor]:
         """After one Gauss-Newton step, and (n,) the log-likelihood that this is expected to reach."""
         posteriors = posteriors_of(half, observe(self.shared, views, half, self.grid, band))
         score = torch.cat([each.log_likelihood_gain - each.observations.energy / 2 for each in posteriors])
