@@ -12,7 +12,7 @@ from relion_solvar.kernels.gridding import Grid
 from relion_solvar.kernels.interface import IMAGE, TRANSFER, Batch, Kernel
 from relion_solvar.maps import division
 from relion_solvar.solver.collective import sum_over_processes
-from relion_solvar.solver.reconstruction import damped_weight, divide, real_map, real_maps
+from relion_solvar.solver.reconstruction import damped_weight, divide, divided_maps, real_maps
 from relion_solvar.solver.views import Poses, Views, Weighting
 
 Progress = Callable[[float], None]
@@ -79,7 +79,7 @@ def consensus_map(kernel: Kernel, half: HalfParticles, grid: MapGrid, progress: 
         progress(min(part.stop / max(len(views), 1), 1))
         yield
     del sources
-    return real_map(kernel, out)
+    return divided_maps(kernel, out)[0]
 
 
 def residual_maps(

@@ -70,14 +70,8 @@ def divided_maps(kernel: Kernel, grid: Grid) -> Tensor:
     """(m, b, b, b) over all processes, from a grid that `map_mix` has filled, which is overwritten."""
     for channel in range(0, grid.channels, 2):
         divide(grid, channel, damped_weight(grid, channel + 1))
-    return sum_over_processes(
-        real_maps(kernel, replace(grid, values=grid.values[..., ::2], channels=grid.channels // 2))
-    )
-
-
-def real_map(kernel: Kernel, grid: Grid) -> Tensor:
-    """(b, b, b) the same, of a grid with one map."""
-    return divided_maps(kernel, grid)[0]
+    quotients = replace(grid, values=grid.values[..., ::2], channels=grid.channels // 2)
+    return sum_over_processes(real_maps(kernel, quotients))
 
 
 def backprojection(

@@ -13,7 +13,7 @@ from relion_solvar.solver.junk.micrographs import inherited
 from relion_solvar.solver.model import HalfModel, Model, Prior, Quality
 from relion_solvar.solver.posterior import stepped
 from relion_solvar.solver.problem import Problem, Shared, SolverSettings
-from relion_solvar.solver.reconstruction import backprojection, coarse_weight, image_power, map_mix, real_map
+from relion_solvar.solver.reconstruction import backprojection, coarse_weight, divided_maps, image_power, map_mix
 from relion_solvar.solver.sweeps import observe, posteriors_of
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
@@ -39,8 +39,8 @@ def reconstruct_consensus(kernel: Kernel, halves: tuple[Views, Views], box: int)
         ones, weighting = views.rotation.new_ones(len(views)), views.weighting(power, band, first_shell=0)
         grid = backprojection(kernel, views, views.input_poses(), map_mix(ones[:, None], ones), weighting, box, 2)
         coverage.append(coarse_weight(grid) / views.count)
-        maps.append(real_map(kernel, grid))
-    return Consensus(torch.stack(maps), (coverage[0], coverage[1]), power)
+        maps.append(divided_maps(kernel, grid))
+    return Consensus(torch.cat(maps), (coverage[0], coverage[1]), power)
 
 
 def make_problem(

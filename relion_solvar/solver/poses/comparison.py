@@ -25,9 +25,8 @@ def half_maps(shared: Shared, views: Views, *versions: HalfModel, band: int, box
     mix = map_mix(torch.eye(len(versions), device=views.device).repeat(len(views), 1), contrast)
     views = views.select(np.arange(len(views)).repeat(len(versions)))
     weighting, oversampling = views.weighting(shared.noise, band, first_shell=0), 1 + (box <= shared.box)
-    return divided_maps(
-        shared.kernel, backprojection(shared.kernel, views, half.poses, mix, weighting, box, oversampling)
-    )
+    grid = backprojection(shared.kernel, views, half.poses, mix, weighting, box, oversampling)
+    return divided_maps(shared.kernel, grid)
 
 
 def curves_before_and_after(problem: Problem, model: Model, band: int, particles: int) -> Tensor:
