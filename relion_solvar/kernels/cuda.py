@@ -143,6 +143,7 @@ class TritonKernel(Kernel):
                 WIDTH=width,
                 OUT_WIDTH=out_width,
                 num_warps=warps,
+                maxnreg=255,  # left to itself, the assembler spills to stay within 128 registers
                 num_stages=1,
                 enable_fp_fusion=True,
             )
