@@ -16,7 +16,7 @@ from relion_solvar.latents.populations import for_clusters
 from relion_solvar.latents.shapes import Partition
 from relion_solvar.latents.states import find_states
 from relion_solvar.pipeline.preparation import CheckedInput
-from relion_solvar.pipeline.subunits import symmetric_states
+from relion_solvar.pipeline.subunits import in_selection, symmetric_states
 from relion_solvar.results.records import Fit
 from relion_solvar.runner.context import Job
 from relion_solvar.subunits.shapes import Subunits
@@ -53,9 +53,14 @@ def partition(
     """
 
     def work() -> tuple[Partition, Subunits | None]:
-        found, subunits = symmetric_states(fit, chosen, seed, patterns) if fit.copies else (None, None)
-        if found and count is None:
-            return found, subunits
+        # A selection may lack some of the subunit's states, so those are found in all the particles.
+        every = chosen | ~fit.outlier
+        found, subunits = symmetric_states(fit, every, seed, patterns) if fit.copies else (None, None)
+        if found and subunits and count is None:
+            if (every == chosen).all():
+                return found, subunits
+            if subunits.patterns or not patterns:
+                return in_selection(found, subunits, chosen)
         found = _with_copies_counted_once(_plain_states(fit, chosen, count, seed), given, chosen)
         return found, subunits and replace(subunits, patterns=None, are_states=False)
 

@@ -12,7 +12,7 @@ from relion_solvar.optics.symmetry import product_table, symmetry_operators
 from relion_solvar.pipeline.mapping import MapRequest
 from relion_solvar.results.records import Fit, HalfRecord, Halves
 from relion_solvar.subunits.finding import find_subunits
-from relion_solvar.subunits.shapes import Copies, Subunits
+from relion_solvar.subunits.shapes import Copies, Patterns, Subunits
 
 LEAST_HELD = 0.75  # of the patterns' variance that the components must hold, as their maps are made from those
 
@@ -35,6 +35,17 @@ def symmetric_states(fit: Fit, chosen: np.ndarray, seed: int, as_patterns: bool)
     centres, labels = single.centres @ copies.from_latents.T, subunits.labels[:, 0].astype(int)
     subunits = replace(subunits, patterns=None, are_states=True)
     return replace(single, centres=centres, labels=labels, continua=tuple(continua)), subunits
+
+
+def in_selection(found: Partition, subunits: Subunits, chosen: np.ndarray) -> tuple[Partition, Subunits]:
+    """With only the states that the `chosen` (n,) rows have. Selecting has biased the likelihood, so labels count."""
+    patterns = subunits.patterns
+    present, sizes = np.unique(found.labels[chosen] if patterns else subunits.labels[chosen], return_counts=True)
+    share, labels = sizes / sizes.sum(), np.searchsorted(present, found.labels).clip(max=len(present) - 1)
+    error, classes = np.sqrt(share * (1 - share) / chosen.sum()), np.unique(found.classes[present], return_inverse=True)
+    patterns = patterns and Patterns(patterns.states[present], patterns.turn, patterns.log_likelihood[:, present])
+    found = Partition(found.centres[present], labels, classes[1], share, error, (), found.finding)
+    return found, replace(subunits, patterns=patterns)
 
 
 def _by_row(subunits: Subunits, copies: Copies, chosen: np.ndarray) -> Subunits:

@@ -112,11 +112,11 @@ def _decoded(
     independent = binom.pmf(np.arange(order + 1), order, found.share @ np.arange(order + 1) / order)
     neighbours = find_neighbours(decoder.subunit, good, operators, copies.site_angstrom, seed)
     counts = Counts(found.share, found.error, independent, _log_likelihood(by_count, found), neighbours)
-    if not len(common):
-        return decoder.subunit, shares, counts, None, None
 
     # A pattern that is the likeliest for no particle is pooled, and a pool too small for a map is shared out.
     sizes = np.bincount(by_pattern[kept].argmax(axis=1), minlength=len(common) + 1)
+    if not sizes[:-1].any():
+        return decoder.subunit, shares, counts, None, None
     listed = np.vstack([common, np.full(order, -1)])
     states = np.flatnonzero(sizes >= np.append(np.ones(len(common)), max(LEAST_MEMBERS, LEAST_CLASS * kept.sum())))
     pooled = _populations(decoder, good, lambda patterns: frame_of(patterns) // order, by_pattern[kept], seed)

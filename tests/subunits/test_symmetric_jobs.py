@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import starfile
 from scipy.spatial.transform import Rotation
-from whole_jobs import call, run
+from whole_jobs import call, fit, run
 
 from relion_solvar.errors import SolvarError
 from relion_solvar.simulate import simulate
@@ -62,6 +62,8 @@ def test_follow_up_jobs_know_the_patterns(project):
     assert_on_one_copy(run(project, "one_open", "select", state=[2], **given) / "particles.star", project)
     chosen = starfile.read(run(project, "some", "select", subunits=[0, 3], **given) / "particles.star")["particles"]
     assert len(chosen) == pytest.approx(np.isin(open_arms(project).sum(1), (0, 3)).sum(), rel=0.03)
+    states = starfile.read(run(project, "ends", "reconstruct", in_parts="some/particles.star") / "run_model.star")
+    assert states["states"]["solvarPattern"].tolist() == ["1-1-1", "2-2-2"]
     states = starfile.read(run(project, "single", "reconstruct", subunit=True, **given) / "run_model.star")["states"]
     assert states["solvarPopulation"][1] == pytest.approx(open_arms(project).mean(), abs=0.02)
     with pytest.raises(SolvarError, match="Leave out --at and --states"):
@@ -73,3 +75,7 @@ def test_expanded_rows_count_once(project, relion):
     job = run(project, "expanded", in_parts="all.star", **QUICK)
     assert_counts(job, open_arms(project))
     assert_on_one_copy(job / "states/run_state002.star", project)
+
+
+def test_a_job_without_the_symmetry_names_it(project):
+    assert any("Give --sym C3" in text for text in fit(project, "plain", rank=0, refine_poses=False)[1].warnings)
