@@ -39,7 +39,7 @@ def _of_classes(subunits: Subunits) -> list[str]:
     if subunits.finding.verdict == "undecided":
         has = f"Whether a subunit has states or moves continuously is undecided, and what follows assumes states. {has}"
     if counts is None:
-        return [has, "Single copies are too noisy to count so many, or to tell whether they cooperate."]
+        return [has, "Single copies are too noisy for so many to be counted in each particle.", cooperativity(subunits)]
     rarer, numbers = "in the rarer state" if classes == 2 else "out of the commonest state", np.arange(order + 1)
     if order < MOST_COUNTS:
         found = joined(list(map(population, counts.population, counts.population_error)))
@@ -52,19 +52,18 @@ def _of_classes(subunits: Subunits) -> list[str]:
     return [has, f"{listed}; independent subunits would give {expected}.", cooperativity(counts)]
 
 
-def cooperativity(counts: Counts) -> str:
+def cooperativity(found: Counts | Subunits) -> str:
     couplings = [
-        f"{each.coupling:.2f} ± {max(each.error, 0.01):.2f} at {each.distance_angstrom:.0f} A"
-        for each in counts.neighbours
+        f"{each.coupling:.2f} ± {each.error:.2f} at {each.distance_angstrom:.0f} A" for each in found.neighbours
     ]
-    signs = frozenset(each.coupling > 0 for each in counts.neighbours if each.is_shown)
+    signs = frozenset(each.coupling > 0 for each in found.neighbours if each.is_shown)
     answer = {
         frozenset(): "No coupling between the subunits was shown",
         frozenset([True]): "The subunits are cooperative",
         frozenset([False]): "The subunits hinder one another",
     }.get(signs, "Some pairs of subunits cooperate, and others hinder one another")
     sentence = f"{answer}: the correlation of neighbours' states is {joined(couplings)}."
-    if max(each.coupling for each in counts.neighbours) > AS_ONE:
+    if max(each.coupling for each in found.neighbours) > AS_ONE:
         sentence += " They change as one, as they would seem to if the change lay on a symmetry axis between them."
     return sentence
 

@@ -70,10 +70,11 @@ def subunit_tables(subunits: Subunits) -> dict[str, pd.DataFrame]:
             "solvarPopulationError": counts.population_error,
             "solvarIndependentPopulation": counts.independent,
         }
+    if subunits.neighbours:
         tables["subunit_couplings"] = {
-            "solvarCopy": [each.copy + 1 for each in counts.neighbours],
-            "solvarDistance": [each.distance_angstrom for each in counts.neighbours],
-            "solvarCoupling": [each.coupling for each in counts.neighbours],
-            "solvarCouplingError": [each.error for each in counts.neighbours],
+            "solvarCopy": [each.copy + 1 for each in subunits.neighbours],
+            "solvarDistance": [each.distance_angstrom for each in subunits.neighbours],
+            "solvarCoupling": [each.coupling for each in subunits.neighbours],
+            "solvarCouplingError": [each.error for each in subunits.neighbours],
         }
     return {name: pd.DataFrame(columns) for name, columns in tables.items()}

@@ -13,8 +13,8 @@ from scipy.special import softmax
 
 from relion_solvar.latents.likelihood import Posteriors
 from relion_solvar.latents.mixture import Mixture
-from relion_solvar.optics.symmetry import product_table
-from relion_solvar.subunits.shapes import Neighbours
+from relion_solvar.optics.symmetry import product_table, symmetry_operators
+from relion_solvar.subunits.shapes import Copies, Neighbours
 
 MOST_NEIGHBOURS = 3  # kinds of pair, the nearest. D2 has three
 MOST_PAIRS = 60_000  # which give a coupling to under 0.01
@@ -25,13 +25,13 @@ PRIOR_SD = (
     0.15,  # the noise's correlation beyond the stated one, which ice and a motion of the whole molecule cause
     0.05,  # the share of one copy's change that shows in the other's coordinate, where their regions touch
 )
+MODEL_ERROR = 0.015  # of a coupling, which more particles do not remove. Simulated sets are off by up to 0.02
 _STEP = 1e-4
 
 
-def find_neighbours(
-    subunit: Mixture, particles: Posteriors, operators: np.ndarray, site_angstrom: np.ndarray, seed: int
-) -> tuple[Neighbours, ...]:
+def find_neighbours(subunit: Mixture, particles: Posteriors, copies: Copies, seed: int) -> tuple[Neighbours, ...]:
     """`subunit` has one subunit's states, the commonest first."""
+    operators, site_angstrom = symmetry_operators(copies.group), copies.site_angstrom
     order, size, products = len(operators), subunit.means.shape[1], product_table(operators)
     data = particles.sample(MOST_PAIRS // order, seed).likelihood().blurred(np.kron(np.eye(order), subunit.spread))
     # Each copy is reduced to one number, which is 0 in the commonest state and averages 1 in the others.
@@ -87,4 +87,4 @@ def _coupling(
     pairs, whole = scores.reshape(-1, len(start)), scores.sum(axis=1)
     influence = np.linalg.solve(pairs.T @ pairs + np.diag(prior), slope)
     error = np.sqrt(np.square(whole @ influence).sum() + prior @ influence**2)
-    return float(coupling(best)), float(max(error, 1 / len(values)))
+    return float(coupling(best)), float(np.hypot(error, MODEL_ERROR))

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, ndtr
 
 from relion_solvar.latents.likelihood import CHUNK_VALUES, SAMPLE, Likelihood, Posteriors
 from relion_solvar.latents.mixture import Mixture, improve
 from relion_solvar.latents.points import sigmas
 
 MOST_WEIGHED = 1024  # patterns, as of ten subunits with two states
-LEAST_SIGMAS = 2.5  # between a subunit's states, for sampled patterns. With less, their counts drift by many errors
+MOST_WRONG = 1.0  # copies of a particle, for sampled patterns. With more, the counts' shares err by many errors
 DRAWS = 64  # of each particle's pattern. They give a probability to about 0.06 at worst
 _WARMING, _FITTING = 8, 150  # sweeps of the sampler: before any draw counts, and while it learns the counts' shares
 
@@ -149,7 +149,8 @@ class _Chain:
 
 def can_decode(subunit: Mixture, copies: Likelihood, order: int) -> bool:
     """Whether patterns can be trusted, given the likelihood of single `copies` and the `order` of the group."""
-    return len(subunit) ** order <= MOST_WEIGHED or bool(sigmas(subunit, copies)[0, 1:].min() > LEAST_SIGMAS)
+    wrong = order * ndtr(-sigmas(subunit, copies)[0, 1:].min() / 2)
+    return len(subunit) ** order <= MOST_WEIGHED or bool(wrong < MOST_WRONG)
 
 
 def fit_decoder(subunit: Mixture, particles: Posteriors, products: np.ndarray, seed: int) -> Weighed | Sampled:

@@ -35,9 +35,9 @@ def find_subunits(copies: Copies, kept: np.ndarray, seed: int) -> tuple[Subunits
     subunit, errors = _classes(found, single, seed)
     coordinate = _along_motion(found, every).reshape(count, order) if found.continua else None
 
+    particles, neighbours = Posteriors(copies.coordinates, copies.covariance, np.arange(count), np.arange(total)), None
     has_classes, counts, patterns, populations = len(subunit) > 1, None, None, None
     if has_classes and can_decode(subunit, single.sample(SAMPLE, seed).likelihood(), order):
-        particles = Posteriors(copies.coordinates, copies.covariance, np.arange(count), np.arange(total))
         subunit, shares, counts, patterns, populations = _decoded(copies, subunit, particles, kept, seed)
         subunit = replace(subunit, weights=shares[kept].mean(axis=(0, 1), dtype=float))
     else:
@@ -47,12 +47,13 @@ def find_subunits(copies: Copies, kept: np.ndarray, seed: int) -> tuple[Subunits
             subunit, errors = replace(stretches, spread=spread), found.population_error
         shares = _shares(subunit, every).reshape(count, order, -1)
     if has_classes:
+        neighbours = counts.neighbours if counts else find_neighbours(subunit, particles.select(kept), copies, seed)
         found = replace(found, centres=subunit.means, classes=np.arange(len(subunit)), continua=())
     labels = shares.argmax(axis=2).astype(np.int8)
     errors = errors * for_clusters(shares[kept].reshape(-1, len(subunit)), np.repeat(np.arange(kept.sum()), order))
     fields = subunit.means, subunit.weights, errors, labels, shares.max(axis=2), coordinate, kept, counts, patterns
     found = replace(found, population=subunit.weights, population_error=errors, labels=labels[:, 0])
-    return Subunits(copies.group, found.finding, has_classes, *fields), found, populations
+    return Subunits(copies.group, found.finding, has_classes, *fields, neighbours or ()), found, populations
 
 
 def _classes(found: Partition, single: Posteriors, seed: int) -> tuple[Mixture, np.ndarray]:
@@ -110,7 +111,7 @@ def _decoded(
 
     found = _populations(decoder, good, lambda patterns: (patterns > 0).sum(axis=1), by_count[kept], seed)
     independent = binom.pmf(np.arange(order + 1), order, found.share @ np.arange(order + 1) / order)
-    neighbours = find_neighbours(decoder.subunit, good, operators, copies.site_angstrom, seed)
+    neighbours = find_neighbours(decoder.subunit, good, copies, seed)
     counts = Counts(found.share, found.error, independent, _log_likelihood(by_count, found), neighbours)
 
     # A pattern that is the likeliest for no particle is pooled, and a pool too small for a map is shared out.

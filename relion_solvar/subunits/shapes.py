@@ -96,4 +96,5 @@ class Subunits:
     counted: np.ndarray  # (n,) bool: one row of each particle that was not rejected
     counts: Counts | None = None  # if the subunit has classes, and single copies show them well enough
     patterns: Patterns | None = None  # if the job's states are patterns
+    neighbours: tuple[Neighbours, ...] = ()  # if the subunit has classes, even where they cannot be counted
     are_states: bool = False  # if the job's states are the subunit's own, with each row in that of its copy 0

@@ -73,7 +73,8 @@ def test_sixty_subunits_are_counted_only_if_single_copies_show_their_state():
     found = measured("I", patterns, sigmas=6)[0]
     assert found.patterns is None and all(each.is_shown for each in found.counts.neighbours)
     assert_counts(found.counts, patterns, 0.1)
-    assert measured("I", patterns, sigmas=2)[0].counts is None
+    noisy = measured("I", patterns, sigmas=3)[0]
+    assert noisy.counts is None and noisy.neighbours[0].coupling == pytest.approx(0.12, abs=0.06)
 
 
 def test_rare_patterns_are_pooled():
