@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from relion_solvar.api import Result, fit, open_job
 
 __all__ = ["Result", "SolvarError", "fit", "open_job"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> object:
