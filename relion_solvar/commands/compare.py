@@ -16,7 +16,7 @@ from relion_solvar.results.finished import FinishedJob, open_job
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.runner.context import Job
 
-MOST_CONDITIONS = 50
+MOST_CONDITIONS = 50  # A column with more values is a measurement, not a condition
 MOST_POPULATIONS = 2_000  # conditions times states. The time grows as their cube
 
 

@@ -24,8 +24,7 @@ USUAL_WELLS = 1.5  # along a motion. The prior on finer detail falls with the sq
 # Priors, shared and for each condition, on: the logarithm of the noise's variance; that of the latents' scale, which an
 # error of the contrast changes; and their offset along the states' main direction, in standard deviations.
 NUISANCE_SD = np.array([[0.15, 0.1, 0.1], [0.1, 0.03, 0.03]])
-
-_ROUNDS = 3
+_ROUNDS = 3  # of spacing a motion's pieces evenly and refitting them, as each fit makes the steps uneven again
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,8 @@ from relion_solvar.latents.likelihood import CHUNK_VALUES, sample_rows
 MOST_ROWS = 40_000  # of one condition. Their error of a quarter of a point is below the model's own
 VIEWS = 24  # groups of viewing directions: about 30 degrees wide, and narrower where the particles crowd
 MOST_MICROGRAPHS = 2_000  # Any more are put together in sets, which are still independent of each other
-
+_MOST_ROWS_IN_ALL = 120_000  # of all conditions together, which bounds the time
 WORKING_BYTES = 2**29  # that a fit to the largest sample needs
-
-_MOST_ROWS_IN_ALL = 120_000
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from relion_solvar.conditions.shapes import Shares
 CLASS_SD = 3.0  # prior on a class's log weight: so wide that only the particles decide
 LEAST_SD = 0.2  # of a log weight, for a learnt prior. Any narrower, and the errors would claim more than was seen
 
-_MOST_STEPS, _MOST_DAMPING = 25, 20
-_LONGEST_STEP = 2.0
+_MOST_STEPS, _MOST_DAMPING = 25, 20  # at which the fit stops unsettled. Three failed steps in a row reach that damping
+_LONGEST_STEP = 2.0  # in a log weight. The likelihood is far from quadratic over more
 _SETTLED = 0.05  # log-likelihood that one more step would gain
 _NUDGE = 1e-3  # of a nuisance parameter, for its derivative
 

@@ -20,8 +20,7 @@ FIRST_POSE_ERROR = 0.003  # box widths by which the whole molecule is first take
 MODE_REACH = 0.005  # box widths. A patch that the images say little about has its modes changed by about this in a step
 LEARNING_STEPS = 8  # in each round
 ANCHOR_SLACK = 0.05  # of the furthest travel. Patches that move by less than this count alike as standing still
-
-_ANCHOR_STEPS = 10
+_ANCHOR_STEPS = 10  # of reweighting the patches, which finds those that stand still
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from relion_solvar.fourier.resampling import resample_mask
 PERCENTILES = (2, 98)  # of the particles, between which a mode is played
 PLAYED_SHARE = 0.15  # of the mean squared motion. A mode with less is not played
 FRAMES = 9  # of each mode
-MOST_PLAYED = 3
+MOST_PLAYED = 3  # modes, as each frame is a map on disk
 
 
 def travel(patches: Patches, halves: Sequence[Deformations], undone: Tensor) -> Tensor:

@@ -25,9 +25,8 @@ WAYPOINTS = 12  # of a patch. Between those of a swing of 60 degrees, its tip mo
 STILL_WEIGHT = 0.1  # of the greatest deviation, added everywhere: patches are smaller where the map varies more
 ROUNDS = 2  # of sharing out the voxels anew. In each, a border can move by about the radius of a patch
 REACH = 2.0  # radii of a patch from its centre, at which a voxel's misfit counts double: a patch stays compact
-
-_POINTS = 1200
-_SEEDS = 4000
+_POINTS = 1200  # voxels at which a patch is fitted: many for its six numbers, and the time grows with them
+_SEEDS = 4000  # voxels drawn by their weight for the first k-means: hundreds for each patch
 
 
 @dataclass(frozen=True)

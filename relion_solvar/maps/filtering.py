@@ -7,9 +7,9 @@ from relion_solvar.fourier.shrinkage import masked_power, shrink, smoothed
 from relion_solvar.fourier.volumes import blur, from_shells, from_spectrum, spectral_fsc, spectrum
 from relion_solvar.tuning import TUNING
 
-_LEAST_SHELL = 8
-_LEAST_SNR = 1e-3
-_LEAST_ACTIVITY = 0.03
+LEAST_ACTIVITY = 0.03  # of the mean local energy, added everywhere, so that no region is filtered away altogether
+_LEAST_SHELL = 8  # taken as resolved in any map, so that the blur of its local energy stays local
+_LEAST_SNR = 1e-3  # added in every shell, so that no filter is exactly 0
 
 
 def filtered_sum(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,7 +24,7 @@ def filtered_sum(first: Tensor, second: Tensor, mask: Tensor) -> tuple[Tensor, T
 
     density = from_spectrum(average * inner_filter).clamp_(min=0)
     energy = blur(density.square_(), TUNING.density_blur / last_shell).clamp_(min=0)
-    activity = energy.div_(((energy * mask).mean() / mask.mean()).clamp(min=1e-30)).add_(_LEAST_ACTIVITY)
+    activity = energy.div_(((energy * mask).mean() / mask.mean()).clamp(min=1e-30)).add_(LEAST_ACTIVITY)
     inside = shrink(average, from_shells(curves[0], box), activity)
     return from_spectrum(average * outer_filter).lerp_(inside, mask), fsc
 

@@ -5,7 +5,12 @@ from scipy import ndimage
 
 from relion_solvar.tuning import TUNING
 
-_RADIUS = 0.48
+_RADIUS = 0.48  # box widths. The corners beyond it hold only artefacts of the reconstruction
+
+
+def soft_edge(place: np.ndarray) -> np.ndarray:
+    """A raised cosine, from 1 at `place` 0 and below to 0 at `place` 1 and above."""
+    return (0.5 + 0.5 * np.cos(np.pi * np.clip(place, 0, 1))).astype(np.float32)
 
 
 def _smooth(half_maps: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
@@ -28,12 +33,9 @@ def automatic_mask(half_maps: np.ndarray) -> np.ndarray:
     """(b, b, b) soft mask around every sizeable piece of density; the inscribed ball if there is none."""
     box = half_maps.shape[-1]
     average, noise, ball = _smooth(half_maps)
-    dense = ball & (
-        average > max(TUNING.mask_level * np.quantile(average[ball], 0.999), TUNING.mask_noise_levels * noise)
-    )
+    level = max(TUNING.mask_level * np.quantile(average[ball], 0.999), TUNING.mask_noise_levels * noise)
+    dense = ball & (average > level)
     pieces = ndimage.label(dense)[0]
     dense &= (np.bincount(pieces.ravel()) >= TUNING.mask_least_piece * dense.sum())[pieces]
     distance = ndimage.distance_transform_edt(~(ndimage.binary_fill_holes(dense) if dense.any() else ball)) / box
-    return (0.5 + 0.5 * np.cos(np.pi * np.clip((distance - TUNING.mask_margin) / TUNING.mask_edge, 0, 1))).astype(
-        np.float32
-    )
+    return soft_edge((distance - TUNING.mask_margin) / TUNING.mask_edge)

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from relion_solvar.fourier.volumes import product, shell_sums, spectrum
 from relion_solvar.maps.mask_correction import corrected_fsc
+from relion_solvar.maps.masking import soft_edge
 from relion_solvar.tuning import TUNING
 
-_LEAST_EDGE_PIXELS = 2.5
+_LEAST_EDGE_PIXELS = 2.5  # of the mask. A sharper edge would correlate the halves
 
 
 def moving_mask(components: np.ndarray) -> np.ndarray:
@@ -24,8 +25,7 @@ def moving_mask(components: np.ndarray) -> np.ndarray:
     deviation = np.sqrt(np.einsum("jzyx,jzyx->zyx", components, components))
     deviation = ndimage.gaussian_filter(deviation, TUNING.moving_blur * box)
     distance = ndimage.distance_transform_edt(deviation < TUNING.moving_level * deviation.max())
-    edge = max(TUNING.moving_edge * box, _LEAST_EDGE_PIXELS)
-    return (0.5 + 0.5 * np.cos(np.pi * np.clip(distance / edge, 0, 1))).astype(np.float32)
+    return soft_edge(distance / max(TUNING.moving_edge * box, _LEAST_EDGE_PIXELS))
 
 
 class Differences:

@@ -34,7 +34,7 @@ from relion_solvar.solver.collective import from_writer, least_over_processes, p
 from relion_solvar.solver.views import Poses, Views
 from relion_solvar.tuning import TUNING
 
-_LEAST_MEMORY_BYTES = GIB / 4
+_LEAST_MEMORY_BYTES = GIB / 4  # of the GPU, below which the maps are not tried again
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from relion_solvar.results.nodes import NODES_FILE
 from relion_solvar.runner.resources import available_memory_bytes
 
-PROGRESS_INTERVAL_SECONDS = 10.0
+PROGRESS_INTERVAL_SECONDS = 10.0  # between two lines of progress, at least
 _LEAST_SHARE_FOR_ESTIMATE = 0.15  # of a stage. The steps before it say little about the time of the others
 
 

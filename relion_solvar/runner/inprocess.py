@@ -18,7 +18,7 @@ from relion_solvar.runner.resources import cache_environment
 
 
 def run_job(command: Command | str, given: Mapping[str, Any]) -> list[Node]:
-    """Run "main", "select", "reconstruct" or "trajectory" with options by name, as values or as text.
+    """Run "main" or a follow-up job, such as "select", with options by name, as values or as text.
 
     Raises SolvarError. An abort request is noticed at the next stage or step, and raises its subclass Aborted.
     """

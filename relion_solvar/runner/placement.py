@@ -42,7 +42,7 @@ def launcher_place(environment: Mapping[str, str]) -> Place | None:
 
 
 def is_parallel(options: CommonOptions) -> bool:
-    """Whether the command can share its work. The follow-up jobs run as one process."""
+    """Whether the command can share its work. Those that cannot have no --processes."""
     return hasattr(options, "processes")
 
 

@@ -23,7 +23,7 @@ from relion_solvar.runner.placement import Place, make_job
 from relion_solvar.runner.protocol import Exit, JobDirectory
 from relion_solvar.runner.resources import cache_environment, thread_environment, use_huge_pages
 
-CLEANUP_SECONDS = 10
+CLEANUP_SECONDS = 10  # after which a process that hangs in its exit callbacks is ended
 
 
 def work(link: Link, order: dict[str, Any] | None, task: Place | None = None) -> NoReturn:

@@ -27,7 +27,7 @@ from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
 
 WRITTEN_MAPS = 8 + motion.FRAMES * motion.MOST_PLAYED  # at most
-_GIF_BOX = 96
+_GIF_BOX = 96  # voxels, at most: enough for a small picture
 
 
 def write_results(
