@@ -134,11 +134,13 @@ def test_components(problem: Problem, state: SolverState) -> SolverState:
 
 
 def finish(problem: Problem, state: SolverState) -> SolverState:
-    """Doubtful poses are searched for, and all particles are classified and fitted once more."""
+    """Doubtful poses are searched for, and all particles are classified and fitted again."""
     settings, band = problem.settings, state.model.band
     if has_searched := settings.refine_poses and settings.search_poses:
         state = _changed(problem, state, band, partial(updated, relocated))
     state = one_pass(problem, state, band, with_junk=True)
+    if settings.refine_poses:  # weak components settle more slowly beside the poses
+        state = one_pass(problem, state, band)
     if has_searched and settings.rank is None:
         state = _screened_again(problem, state)
     return replace(state, stage="polish" if 0 < state.polishing_band < problem.full_band else DONE)
