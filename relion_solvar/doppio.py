@@ -46,12 +46,16 @@ class _CommandJob(PipelinerJob):
 
     CATEGORY_LABEL = "Continuous Heterogeneity"
     COMMAND: Command
+    DISPLAY_NAME: str
+    DESCRIPTION: str
+    OUTPUTS: dict[str, NodeKind]  # that every run writes
     TITLES: dict[str, str] = {}  # of inputs that mean something else than in the main job
 
     def __init__(self) -> None:
         super().__init__()
         self.can_continue = True
         self.jobinfo.version = __version__
+        self.jobinfo.display_name, self.jobinfo.long_desc = self.DISPLAY_NAME, self.DESCRIPTION
         self.jobinfo.short_desc = self.COMMAND.summary
         self.jobinfo.programs = [ExternalProgram(_executable(), "relion_solvar", [_executable(), "--version"])]
         form = self._form()
@@ -87,6 +91,11 @@ class _CommandJob(PipelinerJob):
         node_type, _, *keywords = kind.label.split(".")
         self.add_output_node(name, node_type, [*keywords, "solvar"])
 
+    def create_output_nodes(self) -> None:
+        subtracted = domain_files.SUBTRACTED_NODES if "subtract" in self._given() else {}
+        for name, kind in (self.OUTPUTS | subtracted).items():
+            self._add(name, kind)
+
     def create_post_run_output_nodes(self) -> None:
         """Tomographic jobs take optimisation sets, and only tomographic particles get them."""
         for path in sorted(Path(self.output_dir).glob("**/*_optimisation_set.star")):
@@ -107,21 +116,18 @@ class SolvarJob(_CommandJob):
     PROCESS_NAME = "relion_solvar.heterogeneity"
     OUT_DIR = "Solvar"
     COMMAND = MAIN
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.jobinfo.display_name = "SOLVAR variability analysis"
-        self.jobinfo.long_desc = (
-            "Fits a low-rank covariance to refined particles, in two independent halves. Writes each particle's "
-            "latent coordinates and refined pose, the components, and half-maps of each state for post-processing."
-        )
-
-    def create_output_nodes(self) -> None:
-        self._add(names.DATA, NodeKind.PARTICLES)
-        self._add(names.CONSENSUS, NodeKind.MAP)
-        self._add(names.consensus_half(1), NodeKind.HALF_MAP)
-        self._add(names.MASK, NodeKind.MASK)
-        self._add(names.PDF, NodeKind.PDF)
+    DISPLAY_NAME = "SOLVAR variability analysis"
+    DESCRIPTION = (
+        "Fits a low-rank covariance to refined particles, in two independent halves. Writes each particle's "
+        "latent coordinates and refined pose, the components, and half-maps of each state for post-processing."
+    )
+    OUTPUTS = {
+        names.DATA: NodeKind.PARTICLES,
+        names.CONSENSUS: NodeKind.MAP,
+        names.consensus_half(1): NodeKind.HALF_MAP,
+        names.MASK: NodeKind.MASK,
+        names.PDF: NodeKind.PDF,
+    }
 
     def create_post_run_output_nodes(self) -> None:
         """The outputs whose number the job decides."""
@@ -154,18 +160,12 @@ class CompareJob(_CommandJob):
     OUT_DIR = "SolvarCompare"
     COMMAND = FOLLOW_UPS["compare"]
     TITLES = {"in_parts": "Particles of a SOLVAR job", "by": "Column", "micrographs": "Patterns of micrograph names"}
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.jobinfo.display_name = "SOLVAR populations by condition"
-        self.jobinfo.long_desc = (
-            "Gives each state's population in each condition of a finished variability analysis, with errors that "
-            "allow for micrographs and views, and says whether they differ. It reads no images."
-        )
-
-    def create_output_nodes(self) -> None:
-        self._add(names.PDF, NodeKind.PDF)
-        self._add(names.FIGURES, NodeKind.PDF)
+    DISPLAY_NAME = "SOLVAR populations by condition"
+    DESCRIPTION = (
+        "Gives each state's population in each condition of a finished variability analysis, with errors that "
+        "allow for micrographs and views, and says whether they differ. It reads no images."
+    )
+    OUTPUTS = {names.PDF: NodeKind.PDF, names.FIGURES: NodeKind.PDF}
 
 
 class DomainJob(_CommandJob):
@@ -173,19 +173,12 @@ class DomainJob(_CommandJob):
     OUT_DIR = "SolvarDomain"
     COMMAND = FOLLOW_UPS["domain"]
     TITLES = {"in_parts": "Particles of a SOLVAR job", "in_mask": "Mask that chooses the domain"}
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.jobinfo.display_name = "SOLVAR moving domain"
-        self.jobinfo.long_desc = (
-            "Finds the part that moves as one body in a finished variability analysis, and its axis and hinge. Writes "
-            "its half-maps from all particles, with the rest subtracted, and poses that hold it still."
-        )
-
-    def create_output_nodes(self) -> None:
-        subtracted = domain_files.SUBTRACTED_NODES if "subtract" in self._given() else {}
-        for name, kind in (domain_files.NODES | subtracted).items():
-            self._add(name, kind)
+    DISPLAY_NAME = "SOLVAR moving domain"
+    DESCRIPTION = (
+        "Finds the part that moves as one body in a finished variability analysis, and its axis and hinge. Writes "
+        "its half-maps from all particles, with the rest subtracted, and poses that hold it still."
+    )
+    OUTPUTS = domain_files.NODES
 
 
 class FlexJob(_CommandJob):
@@ -193,18 +186,12 @@ class FlexJob(_CommandJob):
     OUT_DIR = "SolvarFlex"
     COMMAND = FOLLOW_UPS["flex"]
     TITLES = {"in_parts": "Particles of a SOLVAR job"}
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.jobinfo.display_name = "SOLVAR flexible reconstruction"
-        self.jobinfo.long_desc = (
-            "Fits each particle's deformation after a variability analysis, and reconstructs the whole molecule with "
-            "it undone. Writes half-maps, the local resolution before and after, and a movie of the motion."
-        )
-
-    def create_output_nodes(self) -> None:
-        for name, kind in flex_files.NODES.items():
-            self._add(name, kind)
+    DISPLAY_NAME = "SOLVAR flexible reconstruction"
+    DESCRIPTION = (
+        "Fits each particle's deformation after a variability analysis, and reconstructs the whole molecule with "
+        "it undone. Writes half-maps, the local resolution before and after, and a movie of the motion."
+    )
+    OUTPUTS = flex_files.NODES
 
 
 def _executable() -> str:

@@ -43,8 +43,7 @@ def check_conventions(particles: ParticleSet, used: np.ndarray, source: Path, jo
     count = max(_SAMPLE_IMAGES * len(particles) // len(particles.images), _LEAST_PARTICLES)
     chosen = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(used))[:count])
     rows, owner = image_rows(particles.first_image, chosen)
-    fields: dict = {name: x[rows] for name, x in vars(particles.images).items() if isinstance(x, np.ndarray)}
-    sample = replace(particles.images, **fields)
+    sample = particles.images.select(rows)
     groups = [_read_group(sample, index, magnifications(sample)[index]) for index in np.unique(sample.group)]
 
     stated, found = _explained(sample, groups, owner), {}
@@ -121,8 +120,7 @@ def _explained(reading: ParticleSet, groups: list[_Group], owner: np.ndarray) ->
 def _pixels(reading: ParticleSet, group: _Group) -> tuple[np.ndarray, ...]:
     """(m, p) each pixel's row, its nearest voxel, and what it adds to that voxel's sum and to its weight."""
     optics, rows = group.optics, group.rows
-    ctf, phase = optics.ctf(reading, rows), optics.phase(reading.origin_angstrom[rows])
-    ctf = ctf**2 if optics.group.premultiplied else ctf.abs() if optics.group.phase_flipped else ctf
+    ctf, phase = optics.stored_ctf(reading, rows), optics.phase(reading.origin_angstrom[rows])
     data = group.weighted * torch.complex(ctf * phase.cos(), -ctf * phase.sin()).numpy()
     axes = rotations_from_euler(reading.euler_degrees[rows])[:, :, :2].astype(np.float32)
     x, y, z = (np.rint(axes[:, axis] @ group.plane).clip(-_BAND, _BAND) + _BAND for axis in range(3))

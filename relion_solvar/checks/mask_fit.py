@@ -10,8 +10,8 @@ from relion_solvar.checks.mask_files import PlacedMask
 from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.resampling import resample_mask
 from relion_solvar.runner.context import Job
+from relion_solvar.tuning import TUNING
 
-_BLUR = 0.02  # box widths
 _NOISE_LEVELS = 4.0  # standard deviations by which density must stand above the noise
 _STRONG_LEVEL = 0.3  # of the peak. Neighbours, most of a micelle and the rim of a moving domain are weaker
 _FAINT_LEVEL = 0.05  # of the peak, which a domain present in a tenth of the particles still passes
@@ -33,7 +33,7 @@ class Molecule:
     def of(cls, half_maps: np.ndarray, width_angstrom: float) -> "Molecule":
         """From (2, b, b, b) half-maps in which protein is white."""
         box = half_maps.shape[-1]
-        first, second = ndimage.gaussian_filter(half_maps, _BLUR * box, axes=(1, 2, 3))
+        first, second = ndimage.gaussian_filter(half_maps, TUNING.mask_blur * box, axes=(1, 2, 3))
         seen = np.linalg.norm(np.indices(first.shape) - box // 2, axis=0) < 0.48 * box
         density = (first + second) / 2
         density = (density - np.median(density[seen])) * seen

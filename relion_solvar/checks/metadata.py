@@ -124,8 +124,9 @@ def _check_defocus(particles: ParticleSet, source: Path, warn: Warn, job: Job) -
         "the defocus is negative, which RELION reads as overfocus. Check the sign of rlnDefocusU and rlnDefocusV.": (
             mean <= -least
         ),
-        f"the defocus is over {most / 1e4:g} micrometres. rlnDefocusU and rlnDefocusV must be in angstroms.": mean
-        > most,
+        f"the defocus is over {most / 1e4:g} micrometres. rlnDefocusU and rlnDefocusV must be in angstroms.": (
+            mean > most
+        ),
         "the astigmatism exceeds the defocus. rlnDefocusU and rlnDefocusV must each be a whole defocus.": (
             ~tiny & (np.abs(u - v) > _MOST_ASTIGMATISM * np.abs(mean))
         ),

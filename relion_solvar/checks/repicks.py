@@ -20,12 +20,12 @@ from relion_solvar.runner.context import Job
 _REACH_ANGSTROM = 30.0  # between two picks of one particle, as in RELION's removal of duplicates
 _REACH_DIAMETERS = 0.25  # the same, where the refinement gives the particle's diameter
 _LARGEST_PIXEL_ANGSTROM = 1.5  # assumed of micrographs, at most. A larger one would shorten the reach
-_SAME_PLACE_PIXELS = 0.5
-_SAME_POSE_DEGREES = 15.0
+_SAME_PLACE_PIXELS = 0.5  # by which rounding can move a coordinate
+_SAME_POSE_DEGREES = 15.0  # within which two picks of one particle are refined, and few strangers
 _CHANCE = 1e-3  # with which scattered picks would give as many close pairs
 _MOST_COPIES = 120  # at one place: twice an icosahedral expansion. More means that the coordinates are placeholders
 _NEIGHBOURS = 3  # that are looked at for each pick
-_SAME_IMAGE_CORRELATION = 0.9
+_SAME_IMAGE_CORRELATION = 0.9  # of two images, which only shared noise gives
 _COMPARED_PAIRS = 16
 _UNIT_BALL = {2: np.pi, 3: 4 / 3 * np.pi}  # its size, by dimensions
 _IMPORT_PREFIX = re.compile(rb"^\d{15,}_")  # cryoSPARC's, which differs between imports of one micrograph

@@ -6,20 +6,20 @@ from relion_solvar.checks.metadata import looks_like_radians, warn_of_rows
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.star.table import Table
-from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.optics.symmetry import POLYHEDRAL, symmetry_operators
 from relion_solvar.runner.context import Job
 
 _ONE_VIEW_DEGREES = 1.0  # views closer than this show the same projection
 _ONE_VIEW_SHARE = 0.95  # of the rows. The rest could not fill a volume
 _UNALIGNED_SHARE = 0.05  # of the rows at rot = tilt = 0, which no grid of a refinement favours
-_CONE_DEGREES = 25
+_CONE_DEGREES = 25  # about one axis, where even coverage puts 9% of the views
 _CROWDED_SHARE = 0.5  # of the views within that cone
 _STRAY_SHARE = 0.04  # of the views, which local searches carry out of the asymmetric unit
 _SHARP_END_SHARE = 0.055  # in each outer tenth of a range of rot: 0.1 if it is cut off, under 0.05 for a cluster
 _LEAST_TILT_RANGE_DEGREES = 55  # a wedge runs from the pole to the equator, and a cluster does not
 _MOST_OVERLAP = 0.2  # share of views nearer to a symmetry copy than to any view. Half or more, unless confined
 _LEAST_FILL = 0.9  # share of all directions near a view or a copy
-_FEWEST_VIEWS = 50
+_FEWEST_VIEWS = 50  # with fewer, their spread tells nothing
 _SAMPLED_VIEWS = 4096
 _CANDIDATE_AXES = 256
 
@@ -39,9 +39,10 @@ def check_views(particles: ParticleSet, rows: Table, symmetry: str, refined_with
         )
     elif crowded > _CROWDED_SHARE:
         job.warn(
-            f"Strongly preferred orientation: {crowded:.0%} of the particles are viewed within {_CONE_DEGREES} degrees "
-            f"of one axis, where even coverage gives {1 - np.cos(np.radians(_CONE_DEGREES)):.0%}. Expect maps smeared "
-            "along that axis, and motion along it to be missed. If the poses were refined with symmetry, give --sym."
+            f"The particles have a strongly preferred orientation: {crowded:.0%} are viewed within {_CONE_DEGREES} "
+            f"degrees of one axis, where even coverage gives {1 - np.cos(np.radians(_CONE_DEGREES)):.0%}. Expect maps "
+            "smeared along that axis, and motion along it to be missed. If the poses were refined with symmetry, give "
+            "--sym."
         )
     elif group and group != refined_with:
         job.say(f"   The poses lie in one asymmetric unit of {group}. This job uses C1; --sym {group} would apply it")
@@ -81,7 +82,7 @@ def _largest_share_within(degrees: float, views: np.ndarray) -> float:
 
 def _confining_group(views: np.ndarray) -> str | None:
     """The point group of which the views (m, 3) fill one asymmetric unit, if there is one."""
-    polyhedral = (name for name in ("I2", "I1", "I3", "I4", "O", "T") if _tiles_the_sphere(views, name))
+    polyhedral = (name for name in POLYHEDRAL if _tiles_the_sphere(views, name))
     return next(polyhedral, None) or _wedge_group(views)
 
 

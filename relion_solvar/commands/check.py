@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from relion_solvar.kernels.interface import Kernel
 
 _SIMULATION = {"scene": "hinge", "particles": 800, "box": 20, "snr": 1}
-_LEAST_CORRELATION = 0.85  # of the latent with the true angle. A sound job reaches about 0.95
+_LEAST_CORRELATION = 0.85  # of the latent with the true angle. A working installation reaches about 0.95
 _CHANNELS = 4  # of the small job's model, and of the kernels' trial
 _WIDE_CHANNELS = 60  # more than one tile of the Triton kernel holds
 _TIMED_RANK = 11
@@ -33,15 +33,15 @@ _BENCHMARK_FILE = "solvar_benchmark.txt"
 _BENCHMARK_STATES = 8
 
 
-class _Echo(io.StringIO):
+class _Tee(io.StringIO):
     """Keeps what is printed, and shows it too."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._screen = sys.stdout
+        self._terminal = sys.stdout
 
     def write(self, text: str) -> int:
-        print(text, end="", file=self._screen, flush=True)
+        print(text, end="", file=self._terminal, flush=True)
         return super().write(text)
 
 
@@ -71,7 +71,7 @@ def main(argv: Sequence[str]) -> int:
         file = open(flags.benchmark, "x")  # noqa: SIM115
     except OSError as error:
         raise SolvarError(f"{flags.benchmark}: {error.strerror}. Give --benchmark another file.") from error
-    with file, redirect_stdout(_Echo()) as output:
+    with file, redirect_stdout(_Tee()) as output:
         try:
             code = _check(flags)
         except Exception as error:  # of a first run on a new card, this is what we most need to see

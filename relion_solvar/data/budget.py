@@ -26,6 +26,7 @@ from relion_solvar.tuning import TUNING
 
 # Work that is cut into pieces of a fixed size: reading, the search for poses, wide Gram matrices. And cuFFT's plans.
 _GPU_RESERVE_BYTES = GIB
+_GPU_SHARE = 0.9  # of its free memory that is planned for. The rest is lost between blocks
 _SOLVER_VOLUMES = 12  # per channel, alive while both grids are
 _BLUR_CHANNELS = len(TUNING.blur_cycles)  # that the test of the components adds
 _MAP_VOLUMES = 14  # alive while one map is filtered
@@ -42,7 +43,7 @@ class Memory:
     @classmethod
     def of(cls, limit_bytes: int, rows: int, device: torch.device) -> "Memory":
         """All processes must call this."""
-        free = 0.9 * free_bytes(device) - _GPU_RESERVE_BYTES if device.type == "cuda" else None
+        free = _GPU_SHARE * free_bytes(device) - _GPU_RESERVE_BYTES if device.type == "cuda" else None
         return cls(limit_bytes - fixed_bytes(rows), free).agreed()
 
     def agreed(self) -> "Memory":

@@ -20,14 +20,15 @@ from relion_solvar.solver.views import image_band
 from relion_solvar.tuning import TUNING
 
 BYTES_PER_PIXEL = 6  # three float16 numbers
-BATCH_VIEWS = 8192
+BATCH_VIEWS, LEAST_BATCH_VIEWS = 8192, 16
 _BATCH_BYTES = 1 << 27
 _SCALE_SAMPLE = 64  # images of each group
 _CHUNK_PIXELS = 1 << 20  # of real images, transformed at once on a CPU, whose caches should hold them
 DEVICE_CHUNK_PIXELS = 1 << 23  # the same on a GPU
 _SMALL_STACK = 128  # images. A stack with no more in a sweep, such as a particle's tilts, is read in one piece
 _MOST_READERS = 4  # threads that read beside a GPU. Each has one piece in hand
-_MOST_DEVIATION = 30.0  # of an image's standard deviation over its group's; more would overflow float16
+# Of an image's standard deviation over its group's. Less is a blank image, and more would overflow float16.
+_LEAST_DEVIATION, _MOST_DEVIATION = 1e-3, 30.0
 
 
 def group_deviations(particles: ParticleSet) -> np.ndarray:
@@ -47,7 +48,7 @@ def group_deviations(particles: ParticleSet) -> np.ndarray:
 
 def batch_views(pixels: int) -> int:
     """How many views to read from a file at once, with this many pixels each."""
-    return min(max(_BATCH_BYTES // (BYTES_PER_PIXEL * pixels), 16), BATCH_VIEWS)
+    return min(max(_BATCH_BYTES // (BYTES_PER_PIXEL * pixels), LEAST_BATCH_VIEWS), BATCH_VIEWS)
 
 
 def density_unit(particles: ParticleSet, deviations: np.ndarray) -> float:
@@ -127,7 +128,7 @@ class ImageReader:
         images /= deviation[:, None, None]
         flat = images.flatten(1)
         spread = (flat.norm(dim=1) ** 2 / flat.shape[1] - flat.mean(1) ** 2).sqrt()  # several times faster than std
-        usable = (spread > 1e-3) & (spread < _MOST_DEVIATION)
+        usable = (spread > _LEAST_DEVIATION) & (spread < _MOST_DEVIATION)
         optics, fourier = _moved(self._optics(kind), self.device), to_disc(images, self.band)
         with self.device:
             fourier, transfer = optics.correct(fourier, self.particles, rows)
@@ -141,10 +142,9 @@ class ImageReader:
         """The inverse of `read` for (n, p) complex values: for each group, its rows and their (m, L, L) images."""
         for index, slots in _by_label(self.particles.group[rows]):
             box, own = self.particles.groups[index].box, values.index_select(0, torch.from_numpy(slots).to(self.device))
+            optics = _moved(self._optics(index), self.device)
             with self.device:
-                factor = _moved(self._optics(index), self.device).correct(
-                    torch.ones_like(own), self.particles, rows[slots]
-                )[0]
+                factor = optics.correct(torch.ones_like(own), self.particles, rows[slots])[0]
             band = min(self.band, (box - 1) // 2)
             images = from_disc((own / factor)[:, : pixel_count(band)], band, box) * float(self.deviations[index])
             yield rows[slots], images.cpu().numpy()

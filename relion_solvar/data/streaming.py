@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from relion_solvar.data.cache import MemoryCache
-from relion_solvar.data.images import BYTES_PER_PIXEL
+from relion_solvar.data.images import BYTES_PER_PIXEL, LEAST_BATCH_VIEWS
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.limits import is_out_of_gpu_memory
 from relion_solvar.solver.views import ImageSource
 
 Result = TypeVar("Result")
 
-_LEAST_BATCH = 16
 _FREE_SHARE = 16  # one batch takes at most this fraction of the device's free memory
 
 
@@ -55,7 +54,7 @@ class Feeder:
 
     def batch_size(self, pixels: int) -> int:
         size = min(self.source.batch_size(pixels), self._most_bytes // (BYTES_PER_PIXEL * pixels))
-        return max(size >> self._halvings, _LEAST_BATCH)
+        return max(size >> self._halvings, LEAST_BATCH_VIEWS)
 
     def stream(self, batches: Sequence[np.ndarray], pixels: int) -> Iterator[tuple[Tensor, Tensor]]:
         stream = self.source.stream(batches, pixels)
@@ -107,7 +106,7 @@ class Feeder:
             except RuntimeError as error:
                 if not is_out_of_gpu_memory(error):
                     raise
-                if not alone or self.batch_size(1) == _LEAST_BATCH:
+                if not alone or self.batch_size(1) == LEAST_BATCH_VIEWS:
                     raise out_of_memory(self.device) from error
             self._halvings += 1
             if self._halvings == 2:

@@ -13,6 +13,7 @@ from relion_solvar.fourier.volumes import blur, from_spectrum, product, shell_me
 from relion_solvar.tuning import TUNING
 
 _LEVELS = (0.03, 0.2, 1.3, 9.0)  # activities at which the filter is applied, and between which it is interpolated
+_SMOOTHING = (1.2, 0.03)  # standard deviation in shells, and its growth for each shell: curves flatten further out
 
 
 def shrink(spectra: Tensor, snr: Tensor, activity: Tensor) -> Tensor:
@@ -58,6 +59,7 @@ def smoothed(curves: Tensor, band: int) -> Tensor:
     Shells count by their voxels: the first hold so few that two maps can agree there by chance.
     """
     shell = torch.arange(curves.shape[-1], device=curves.device).float()
-    weights = torch.exp(-0.5 * ((shell[:, None] - shell) / (1.2 + 0.03 * shell[:, None])) ** 2)
+    width = _SMOOTHING[0] + _SMOOTHING[1] * shell[:, None]
+    weights = torch.exp(-0.5 * ((shell[:, None] - shell) / width) ** 2)
     weights = weights * shell**2 * (shell <= band)
     return (curves @ (weights / weights.sum(1, keepdim=True).clamp(min=1e-20)).T).clamp(min=0)

@@ -9,10 +9,12 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+FSC_THRESHOLD = 0.143  # between half-maps, at which resolutions are stated
+
 _AXES = (-3, -2, -1)
 _SCIPY_BOX = 48  # from which scipy's inverse transform along z and y is faster than torch's
 _CLEAR_FSC = 0.5  # over three shells, which noise does not reach
-_FEW_VOXELS_SHELL = 5  # but for those up to this one
+_FEW_VOXELS_SHELL = 5  # but for those up to this one, where an FSC is mostly chance
 
 
 def spectrum(volumes: Tensor) -> Tensor:
@@ -114,10 +116,10 @@ def spectral_fsc(a: Tensor, b: Tensor) -> Tensor:
     return shell_sums(product(a, b)) / scale.clamp(min=1e-30)
 
 
-def resolved_shell(curve: Tensor, threshold: float = 0.143) -> int:
+def resolved_shell(curve: Tensor, threshold: float = FSC_THRESHOLD) -> int:
     """The last shell before an FSC curve first stays under `threshold` for two shells. 0 if it is never above."""
     above = [value >= threshold for value in curve.tolist()] + [False, False]
-    first = next((s for s in range(1, 6) if s < len(above) and above[s]), None)
+    first = next((s for s in range(1, _FEW_VOXELS_SHELL + 1) if s < len(above) and above[s]), None)
     return 0 if first is None else next(s for s in range(first, len(above)) if not (above[s + 1] or above[s + 2]))
 
 

@@ -13,8 +13,8 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import atomic_path
 from relion_solvar.io.mrc_header import Header, read_header
 
-_EMPTY_MASK_LEVEL = 1e-3
-_VOXEL_TOLERANCE = 1e-3
+_EMPTY_MASK_LEVEL = 1e-3  # a mask whose largest value is lower holds only rounding errors
+_VOXEL_TOLERANCE = 1e-3  # relative difference between a voxel's sides that a header's rounding explains
 _LONGEST_CUT = 8  # a cut-out's longest side over its shortest. Beyond it, the file is a stack of images
 
 
@@ -85,7 +85,7 @@ def write_map(path: Path, array: np.ndarray, pixel_size_angstrom: float) -> None
     if not _is_finite(data):
         raise SolvarError(
             f"{path}: not written, because the map holds NaN or infinite values. "
-            "Check the input images; if they are sound, report this with run.out."
+            "Check the input images; if they look right, report this with run.out."
         )
     with atomic_path(path) as partial, mrcfile.new(partial, overwrite=True) as mrc:
         mrc.set_data(data)

@@ -41,7 +41,7 @@ def format_column(path: Path, label: str, values: np.ndarray, quote: Callable[[s
 def not_finite(path: Path, label: str) -> SolvarError:
     return SolvarError(
         f"{path}: not written, because {label} holds a missing, NaN or infinite value. "
-        "Check the input images; if they are sound, report this with run.out."
+        "Check the input images; if they look right, report this with run.out."
     )
 
 

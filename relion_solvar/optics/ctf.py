@@ -86,6 +86,11 @@ class GroupOptics:
             ctf *= (_floats(particles.ctf_bfactor_angstrom2[rows] / -4)[:, None] * self.quadratic[0]).exp()
         return ctf.mul_(_floats(particles.ctf_scale[rows])[:, None])
 
+    def stored_ctf(self, particles: ParticleSet, rows: np.ndarray) -> Tensor:
+        """(n, p) the CTF as the stored images have it, after any multiplication or phase flip."""
+        ctf = self.ctf(particles, rows)
+        return ctf**2 if self.group.premultiplied else ctf.abs() if self.group.phase_flipped else ctf
+
     def phase(self, origin_angstrom: np.ndarray) -> Tensor:
         """(n, p) radians by which an image differs from the centred particle's slice times the CTF."""
         return torch.addmm(self.odd_phase, _floats(2 * math.pi * origin_angstrom), self.frequency)

@@ -20,7 +20,7 @@ from relion_solvar.tuning import TUNING
 
 # RELION's critical dose at frequency k in 1/A is SCALE k^POWER + FLOOR, in electrons per square angstrom.
 _CRITICAL_SCALE, _CRITICAL_POWER, _CRITICAL_FLOOR = 0.245, -1.665, 2.81
-_MASK_EDGE_PIXELS = 5
+_MASK_EDGE_PIXELS = 5  # of the circle to which RELION's extraction cuts each image
 _CHUNK_IMAGES = 1 << 18
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from relion_solvar.domain.motion import Motion
 from relion_solvar.domain.resolution import Resolution
+from relion_solvar.fourier.volumes import FSC_THRESHOLD
+from relion_solvar.report.pictures import CONTOUR
 from relion_solvar.results import domain_files, names
 
-CONTOUR = 0.3  # of the density that the strongest hundredth of the domain's mask exceeds
 SIMPLE_SHARE = 0.7  # of the motion. If one turn or slide describes less, the first sentence says so
 AXIS_LENGTH = 0.5  # box widths
 
@@ -70,7 +71,7 @@ def verdict(summary: DomainSummary) -> list[str]:
             f" Those count whatever stands still in the mask: what sets state {motion.state} apart reached "
             f"{summary.moving_angstrom:.1f} A."
         )
-    if summary.after.fsc[-1] > 0.143:
+    if summary.after.fsc[-1] > FSC_THRESHOLD:
         sentences.append("The domain is at the limit of the pixel size. With smaller pixels, it may go further.")
     return [*sentences, f"The maps have the domain where state {motion.state} has it. Turn and slide are 0 there."]
 
@@ -97,7 +98,7 @@ def chimerax_script(summary: DomainSummary) -> str:
 
 
 def _stated(value: float, error: float | None, digits: int) -> str:
-    return f"{value:.{digits}f}" + ("" if error is None else f" +- {max(error, 10**-digits):.{digits}f}")
+    return f"{value:.{digits}f}" + ("" if error is None else f" ± {max(error, 10**-digits):.{digits}f}")
 
 
 def _vector(values: np.ndarray, digits: int) -> str:

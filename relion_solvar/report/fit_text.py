@@ -26,11 +26,10 @@ def misfit_sentences(fit: Fit) -> list[str]:
 
 def pose_sentences(fit: Fit) -> str:
     """How far the poses moved, and what the consensus gained by that."""
-    test, placed = fit.pose_test, 0 if fit.relocated is None else int((fit.relocated & ~fit.outlier).sum())
+    test, (angle, shift, placed) = fit.pose_test, pose_changes(fit)
     if test and not test.better:
         sentences = ["The input's poses were kept, because the refined ones made the half-maps agree no better."]
     elif poses_changed(fit):
-        angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
         sentences = [f"Refinement moved the poses by a median of {angle:.2f} degrees and {shift:.2f} A."]
     else:
         sentences = ["The poses are those of the input."]
@@ -41,8 +40,15 @@ def pose_sentences(fit: Fit) -> str:
             f"The consensus{sample} reached {resolution(test.before)} before the refinement and "
             f"{resolution(test.after)} after it.{limit}"
         )
-    sentences += [f"A search of all orientations and origins found better ones for {placed:,}."] * bool(placed)
+    if placed:
+        sentences.append(f"A search of all orientations and origins found better ones for {placed:,} of the particles.")
     return " ".join(sentences)
+
+
+def pose_changes(fit: Fit) -> tuple[float, float, int]:
+    """The median change in degrees and in angstroms, and how many of the kept particles the search placed anew."""
+    angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
+    return float(angle), float(shift), 0 if fit.relocated is None else int((fit.relocated & ~fit.outlier).sum())
 
 
 def poses_changed(fit: Fit) -> bool:

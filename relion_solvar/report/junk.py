@@ -24,18 +24,19 @@ MEANINGS = {  # by the word in latents.star
 }
 CAPTION = (
     "Above: filtered images, taken evenly from the input. Below: the mean at their poses, on the same grey scale. If "
-    "rejected images look like sound particles of another kind, take them with select --outliers only and refine them."
+    "rejected images look like good particles of another kind, take them with select --outliers only and refine them."
 )
 
 
 def sentence(fit: Fit) -> str:
     """How many particles were left out, and why."""
     count, unread = int((fit.outlier & fit.used).sum()), int((~fit.used).sum())
-    text = f"Rejected: {count:,} of {len(fit.used):,} particles ({count / len(fit.used):.1%})"
+    text = f"The job rejected {count:,} of {len(fit.used):,} particles ({count / len(fit.used):.1%})"
     if count and fit.fault is not None:
         sizes = {reason: int((fit.fault == fault).sum()) for fault, reason in REASONS.items()}
-        text += ", left out of every state and map: " + ", ".join(f"{n:,} {reason}" for reason, n in sizes.items() if n)
-    return f"{text}. Unreadable images, left out: {unread:,}." if unread else f"{text}."
+        listed = ", ".join(f"{size:,} {reason}" for reason, size in sizes.items() if size)
+        text += f", and left them out of every state and map: {listed}"
+    return f"{text}. It also left out {unread:,} whose images could not be read." if unread else f"{text}."
 
 
 def strips(fit: Fit) -> list[tuple[str, np.ndarray]]:

@@ -11,7 +11,7 @@ PALETTE = (  # each as far as can be from those before it in CIELAB, and none gr
     "#889966", "#ff77dd", "#aabbff", "#aa6666", "#aa7700", "#9944aa", "#779900", "#aa0044", "#884400", "#ffbb66",
 )  # fmt: skip
 NEUTRAL = "#cfd4da"  # of a surface that belongs to no part
-CONTOUR = 0.3  # of the density that the strongest thousandth of the mean exceeds
+CONTOUR = 0.3  # of a map's peak density, which is taken as a high quantile
 GAIN = np.array([0.80, 0.10, 0.10])
 LOSS = np.array([0.10, 0.30, 0.85])
 

@@ -75,7 +75,10 @@ def write_input(directory, count, box, optics_columns, particle_columns):
     particles |= {"rlnOpticsGroup": 1, "rlnImageName": [f"{i + 1}@images.mrcs" for i in range(count)]}
     tables = {"optics": optics | optics_columns, "particles": particles | particle_columns}
     starfile.write({name: pd.DataFrame(table) for name, table in tables.items()}, directory / "particles.star")
-    particles = read_particles(directory / "particles.star", project_dir=directory, check_stacks=False).particles
+    box = int(np.ravel(tables["optics"]["rlnImageSize"])[0])
+    mrcfile.write(directory / "images.mrcs", np.zeros((count, box, box), np.float32), overwrite=True)
+    particles = read_particles(directory / "particles.star", project_dir=directory).particles
+    (directory / "images.mrcs").unlink()
     return torch.tensor(volume), particles
 
 

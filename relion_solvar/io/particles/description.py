@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -77,6 +78,11 @@ class ParticleSet:
     def orientation_degrees(self) -> np.ndarray:
         """(n, 3) Euler angles of each particle within its micrograph or tomogram."""
         return self.euler_degrees
+
+    def select(self, rows: np.ndarray) -> Self:
+        """Only these rows, of a set that has a row for each image."""
+        columns: dict = {name: each[rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **columns)
 
     def with_halves(self, half: np.ndarray) -> "ParticleSet":
         return replace(self, half=half)

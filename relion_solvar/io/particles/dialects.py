@@ -21,7 +21,7 @@ _OTHER_KINDS = {
     "rlnReferenceImage": "describes a model or class averages",
     "rlnExperimentalDataStarFile": "describes an optimiser",
 }
-_FEWEST_TILTS = 3
+_FEWEST_TILTS = 3  # rows in a group, from which they may be the tilts of one particle
 
 
 def find_optics(tables: Sequence[Table]) -> Table | None:

@@ -7,14 +7,15 @@ from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.star.table import Table
 
 _UNDECIDED = -1
-_SMALLEST_SHARE = 0.25
-_ENOUGH_TO_BALANCE = 40
+_SMALLEST_SHARE = 0.25  # of the rows in one half, under which the user is warned
+_ENOUGH_TO_BALANCE = 40  # rows. Fewer are lopsided by chance
 
 
 def assign_halves(table: Table, stack: np.ndarray, image: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:
     """Each row's half (n,), 0 or 1, and warnings. `stack` and `image` (n,) identify the rows' images.
 
-    The file's own split is kept wherever it is sound. The result does not depend on the order of the rows.
+    The file's own split is kept wherever it divides no image or filament.
+    The result does not depend on the order of the rows.
     """
     given, warnings = _given_halves(table)
     unit, reasons = _inseparable_rows(table, stack, image)
@@ -43,11 +44,7 @@ def image_units(table: Table, particles: ParticleSet) -> np.ndarray:
 
 def with_pairs_joined(unit: np.ndarray, half: np.ndarray, pairs: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
     """The `unit` (n,) with each of the `pairs` (m, 2) of rows in one, and the halves (n,), changed to split none."""
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.csgraph import connected_components
-
-    links = coo_matrix((np.ones(len(pairs), bool), tuple(unit[pairs].T)), shape=(int(unit.max()) + 1,) * 2)
-    unit = connected_components(links, directed=False)[1][unit]
+    unit = _connected(unit[pairs[:, 0]], unit[pairs[:, 1]], int(unit.max()) + 1)[unit]
     return unit, _whole_units(unit, half, seed)[0]
 
 
@@ -84,16 +81,16 @@ def _inseparable_rows(table: Table, stack: np.ndarray, image: np.ndarray) -> tup
     """(n,) numbers from 0, equal for rows that must be in one half, and warnings that say why."""
     unit = picture = _pair_codes(stack, image)
     warnings = []
-    if "rlnImageOriginalName" in table:  # subtraction gives each symmetry copy an image of its own
-        named = np.char.find(table.raw("rlnImageOriginalName"), b"@") >= 0  # joined files hold placeholders
-        joined = _join(unit, np.where(named, table.codes("rlnImageOriginalName"), len(unit) + unit))
+    if labels.ORIGINAL_NAME in table:  # subtraction gives each symmetry copy an image of its own
+        named = np.char.find(table.raw(labels.ORIGINAL_NAME), b"@") >= 0  # joined files hold placeholders
+        joined = _join(unit, np.where(named, table.codes(labels.ORIGINAL_NAME), len(unit) + unit))
         unit = joined if joined.max() > 0 else unit
     if unit.max() + 1 < len(unit):
         warnings.append(
             f"The {len(unit)} rows come from {unit.max() + 1} images, as after symmetry expansion. "
             "Copies of an image stay in one half."
         )
-    if "rlnHelicalTubeID" in table and (tube := table.integers("rlnHelicalTubeID")).max() > 0:
+    if labels.TUBE in table and (tube := table.integers(labels.TUBE)).max() > 0:
         sources = (table.codes(label) for label in ("rlnTomoName", labels.MICROGRAPH_NAME) if label in table)
         micrograph = next(sources, stack)
         joined = _join(unit, _pair_codes(micrograph, tube))
@@ -120,14 +117,17 @@ def _join(unit: np.ndarray, key: np.ndarray) -> np.ndarray:
     """Merge the units (n,) whose rows share a key (n,). Merged units are numbered in the order of their lowest."""
     if np.bincount(key).max() == 1:
         return unit
+    units = int(unit.max()) + 1
+    return _connected(unit, units + key, units + int(key.max()) + 1)[unit].astype(np.int64)
+
+
+def _connected(first: np.ndarray, second: np.ndarray, nodes: int) -> np.ndarray:
+    """(nodes,) numbers from 0, equal for nodes that are joined by the links from `first` (m,) to `second` (m,)."""
     from scipy.sparse import coo_matrix
     from scipy.sparse.csgraph import connected_components
 
-    units = int(unit.max()) + 1
-    nodes = units + int(key.max()) + 1
-    links = coo_matrix((np.ones(len(unit), bool), (unit, units + key)), shape=(nodes, nodes))
-    component: np.ndarray = connected_components(links, directed=False)[1]
-    return component[unit].astype(np.int64)
+    links = coo_matrix((np.ones(len(first), bool), (first, second)), shape=(nodes, nodes))
+    return connected_components(links, directed=False)[1]
 
 
 def _complete(half: np.ndarray, size: np.ndarray, random: np.random.Generator) -> np.ndarray:

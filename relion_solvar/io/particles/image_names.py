@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relion_solvar.errors import SolvarError
-from relion_solvar.io.mrc_header import PLAIN_HEADER_BYTES, read_header
+from relion_solvar.io.mrc_header import read_header
 from relion_solvar.io.particles import labels
 from relion_solvar.io.particles.description import Stack
 from relion_solvar.io.particles.dialects import tomography_error
@@ -50,34 +50,22 @@ class ImagePlaces:
         return ImagePlaces(tuple(stack for stack in self.stacks if not stack.fault), index[self.stack], self.image)
 
 
-def locate_images(
-    table: Table, stated_box: np.ndarray | None, locator: Locator, check_stacks: bool, lenient: bool = False
-) -> ImagePlaces:
+def locate_images(table: Table, stated_box: np.ndarray | None, locator: Locator, lenient: bool = False) -> ImagePlaces:
     """Find every stack and check each row against its header. `stated_box` (n,) is from the optics table.
 
-    Without `check_stacks`, stacks are described from the table alone, unless it states no box.
     If `lenient`, a stack that cannot be read is described by its fault, and is not refused.
     """
     names, name_index, number = _split_names(table)
     first_row = np.unique(name_index, return_index=True)[1]
-    if not check_stacks and stated_box is not None:
-        counts = np.ones(len(names), np.int64)
-        np.maximum.at(counts, name_index, number)
-        paths = [locator.find(name) or locator.candidates(name)[0] for name in names]
-        stacks = [
-            Stack(path, int(box), int(count), np.dtype("<f4"), PLAIN_HEADER_BYTES)
-            for path, box, count in zip(paths, stated_box[first_row], counts, strict=True)
-        ]
-    else:
-        stacks = []
-        for name, row in zip(names, first_row.tolist(), strict=True):
-            try:
-                stacks.append(_open_stack(name, locator))
-            except SolvarError as error:
-                if not lenient:
-                    raise table.error(row, str(error)) from error
-                stacks.append(Stack(locator.candidates(name)[0], 0, 0, np.dtype("<f4"), 0, fault=str(error)))
-        _check_rows(table, stacks, name_index, number, stated_box)
+    stacks = []
+    for name, row in zip(names, first_row.tolist(), strict=True):
+        try:
+            stacks.append(_open_stack(name, locator))
+        except SolvarError as error:
+            if not lenient:
+                raise table.error(row, str(error)) from error
+            stacks.append(Stack(locator.candidates(name)[0], 0, 0, np.dtype("<f4"), 0, fault=str(error)))
+    _check_rows(table, stacks, name_index, number, stated_box)
 
     # One file under two names is one stack, so that copies of an image are recognised.
     _, kept, merged = np.unique(

@@ -21,7 +21,7 @@ _DEFAULTS: dict[str, float | None] = {
     **dict(zip(labels.MAG_MATRIX, (1.0, 0.0, 0.0, 1.0), strict=True)),
     **dict.fromkeys(labels.BEAM_TILT + labels.CTF_FLAGS, 0.0),
 }
-_LARGEST_DISTORTION = 0.5
+_LARGEST_DISTORTION = 0.5  # in an element of the magnification matrix. Real ones are a few hundredths
 _MTF_FILE = "rlnMtfFileName"
 _DETECTOR_PIXEL = "rlnMicrographOriginalPixelSize"
 _MTF_COLUMNS = ("rlnResolutionInversePixel", "rlnMtfValue")
@@ -38,7 +38,7 @@ def stated_boxes(lookup: OpticsLookup) -> np.ndarray | None:
 
 
 def read_groups(
-    lookup: OpticsLookup, box: np.ndarray, locator: Locator, warn: Callable[[str], object] = lambda _: None
+    lookup: OpticsLookup, box: np.ndarray, locator: Locator, warn: Callable[[str], object]
 ) -> tuple[tuple[OpticsGroup, ...], np.ndarray]:
     """The groups in use, and each particle's index (n,) into them. `box` (n,) is each particle's.
 
@@ -125,36 +125,30 @@ def _mtfs(
     lookup: OpticsLookup, particles: list[int], locator: Locator, warn: Callable[[str], object]
 ) -> list[np.ndarray | None]:
     """The MTF of one particle from each group. Only differences are modelled, so a lone file is not needed."""
-    detector_pixel, read_mtf = cache(lambda: lookup.numbers(_DETECTOR_PIXEL)), cache(_read_mtf)
+    detector_pixel_angstrom, read_mtf = cache(lambda: lookup.numbers(_DETECTOR_PIXEL)), cache(_read_mtf)
+
+    def mtf_of(particle: int) -> np.ndarray | None:
+        """(2, m): frequency in 1/A, and the detector's MTF there."""
+        name = decode(_text(lookup, _MTF_FILE, particle))
+        if name in ("", "None"):
+            return None
+        path = locator.find(name)
+        if path is None:
+            message = f"the MTF file {name} was not found. {locator.tried(name)} Put it there, or correct {_MTF_FILE}."
+            raise _error(lookup, _MTF_FILE, particle, message)
+        if _DETECTOR_PIXEL not in lookup:
+            message = f"an MTF file needs the detector's pixel size. Add {_DETECTOR_PIXEL}, or remove {_MTF_FILE}."
+            raise _error(lookup, _MTF_FILE, particle, message)
+        per_pixel, mtf = read_mtf(path)
+        return np.stack([per_pixel / detector_pixel_angstrom()[particle], mtf])
+
     try:
-        return [_mtf(lookup, particle, locator, detector_pixel, read_mtf) for particle in particles]
+        return [mtf_of(particle) for particle in particles]
     except SolvarError as error:
         if len({_text(lookup, _MTF_FILE, particle) for particle in particles} - {b"", b"None"}) > 1:
             raise
         warn(f"{error} This job goes on without it: it is the only MTF, and only PostProcess needs that.")
         return [None] * len(particles)
-
-
-def _mtf(
-    lookup: OpticsLookup,
-    particle: int,
-    locator: Locator,
-    detector_pixel_angstrom: Callable[[], np.ndarray],
-    read_mtf: Callable[[Path], np.ndarray],
-) -> np.ndarray | None:
-    """(2, m): frequency in 1/A, and the detector's MTF there."""
-    name = decode(_text(lookup, _MTF_FILE, particle))
-    if name in ("", "None"):
-        return None
-    path = locator.find(name)
-    if path is None:
-        message = f"the MTF file {name} was not found. {locator.tried(name)} Put it there, or correct {_MTF_FILE}."
-        raise _error(lookup, _MTF_FILE, particle, message)
-    if _DETECTOR_PIXEL not in lookup:
-        message = f"an MTF file needs the detector's pixel size. Add {_DETECTOR_PIXEL}, or remove {_MTF_FILE}."
-        raise _error(lookup, _MTF_FILE, particle, message)
-    per_pixel, mtf = read_mtf(path)
-    return np.stack([per_pixel / detector_pixel_angstrom()[particle], mtf])
 
 
 def _read_mtf(path: Path) -> np.ndarray:

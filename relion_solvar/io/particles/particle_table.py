@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from relion_solvar.io.star.parser import parse_star
 from relion_solvar.io.star.table import FEW_ROWS, Table
 from relion_solvar.io.text_columns import batches, format_numbers
 
-_POSE_FORMAT = b"%.6f"
+POSE_FORMAT = b"%.6f"
 _SAME_SHIFT = 0.01  # in the column's own unit
 
 
@@ -26,6 +27,7 @@ class ParticleTable:
 
     tables: tuple[Table, ...]
     position: int  # of the particles in `tables`
+    ORIGIN_AXES: ClassVar[int] = 2
 
     def __len__(self) -> int:
         return len(self.particles)
@@ -55,23 +57,21 @@ class ParticleTable:
 
     def with_poses(
         self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray, changed: np.ndarray | None = None
-    ) -> "ParticleTable":
-        """Put angles (n, 3) and origins (n, 2) into the rows where `changed` (n,) is true; by default into all.
-
-        The origin columns that RELION reads are added if needed, and any in the other unit are kept in step.
-        """
-        changed = np.ones(len(self), bool) if changed is None else np.asarray(changed, bool)
-        if (euler_degrees.shape, origin_angstrom.shape, changed.shape) != (
-            (len(self), 3),
-            (len(self), 2),
-            (len(self),),
-        ):
-            raise ValueError(f"expected poses for {len(self)} rows")
+    ) -> Self:
+        """Put angles (n, 3) and origins (n, axes) into the rows where `changed` (n,) is true; by default into all."""
+        count = len(self)
+        changed = np.ones(count, bool) if changed is None else np.asarray(changed, bool)
+        shapes = euler_degrees.shape, origin_angstrom.shape, changed.shape
+        if shapes != ((count, 3), (count, self.ORIGIN_AXES), (count,)):
+            raise ValueError(f"expected three angles and {self.ORIGIN_AXES} origins for {count} rows")
         invalid = changed & ~(np.isfinite(euler_degrees).all(axis=1) & np.isfinite(origin_angstrom).all(axis=1))
         if invalid.any():
             message = "the refined pose is not finite. Run again with --refine_poses no, and report this with run.out."
             raise self.particles.error(int(invalid.argmax()), message)
+        return self.with_particles(self._posed(euler_degrees, origin_angstrom, changed))
 
+    def _posed(self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray, changed: np.ndarray) -> Table:
+        """The origin columns that RELION reads are added if needed, and any in the other unit are kept in step."""
         table = self.particles
         for label, angles in zip(labels.ANGLES, euler_degrees.T, strict=True):
             table = _with_numbers(table, label, angles, changed)
@@ -85,9 +85,9 @@ class ParticleTable:
                 shifts = (origin / self._unit_angstrom(other))[:, axis]
                 stale = np.abs(table.numbers(label, gaps=FEW_ROWS) - shifts) > _SAME_SHIFT
                 table = _with_numbers(table, label, shifts, changed | stale)
-        return self.with_particles(table)
+        return table
 
-    def with_halves(self, half: np.ndarray) -> "ParticleTable":
+    def with_halves(self, half: np.ndarray) -> Self:
         """Record each row's half (n,), 0 or 1, in rlnRandomSubset."""
         text = np.array([b"1", b"2"])[half]
         if labels.HALF not in self.particles:
@@ -95,17 +95,15 @@ class ParticleTable:
         moved = self.particles.numbers(labels.HALF) != half + 1
         return self.with_particles(self.particles.with_column(labels.HALF, text[moved], moved))
 
-    def with_classes(self, numbers: np.ndarray, label: str = labels.CLASS) -> "ParticleTable":
+    def with_classes(self, numbers: np.ndarray, label: str = labels.CLASS) -> Self:
         """Put whole numbers (n,) into a column by which RELION's own jobs can select."""
         return self.with_particles(self.particles.with_column(label, format_numbers(numbers, b"%d")))
 
-    def with_phase_flip(self, flipped: bool) -> "ParticleTable":
+    def with_phase_flip(self, flipped: bool) -> Self:
         """Say of all images whether they are phase-flipped, in the table from which that is read."""
-        tables = list(self.tables)
+        tables, source = list(self.tables), self.lookup.optics or self.particles
         for index, table in enumerate(tables):
-            if table is (self.lookup.optics or self.particles) or (
-                table is self.particles and labels.PHASE_FLIPPED in table
-            ):
+            if table is source or (table is self.particles and labels.PHASE_FLIPPED in table):
                 tables[index] = table.with_column(labels.PHASE_FLIPPED, np.full(len(table), b"1" if flipped else b"0"))
         return replace(self, tables=tuple(tables))
 
@@ -142,7 +140,7 @@ class ParticleTable:
     def _unit_angstrom(self, pair: tuple[str, str]) -> np.ndarray | float:
         return self.lookup.pixel_size_angstrom[:, None] if pair == labels.ORIGIN_PIXELS else 1.0
 
-    def with_particles(self, table: Table) -> "ParticleTable":
+    def with_particles(self, table: Table) -> Self:
         return replace(self, tables=(*self.tables[: self.position], table, *self.tables[self.position + 1 :]))
 
 
@@ -159,5 +157,5 @@ def read_table(path: Path) -> ParticleTable:
 def _with_numbers(table: Table, label: str, values: np.ndarray, rows: np.ndarray) -> Table:
     """Write `values` (n,) where `rows` (n,) is true, or everywhere if the column is new."""
     if label not in table:
-        return table.with_column(label, format_numbers(values, _POSE_FORMAT))
-    return table.with_column(label, format_numbers(values[rows], _POSE_FORMAT), rows)
+        return table.with_column(label, format_numbers(values, POSE_FORMAT))
+    return table.with_column(label, format_numbers(values[rows], POSE_FORMAT), rows)

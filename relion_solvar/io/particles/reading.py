@@ -37,12 +37,11 @@ class Input:
         return replace(self, particles=particles, table=self.table.with_phase_flip(flipped))
 
 
-def read_particles(path: Path, *, seed: int = 0, project_dir: Path | None = None, check_stacks: bool = True) -> Input:
+def read_particles(path: Path, *, seed: int = 0, project_dir: Path | None = None) -> Input:
     """Describe the particles of a STAR file, or refuse it with the row, the cause and the remedy.
 
     `seed` fixes the half-sets where the file has none. `project_dir` (by default the working directory) is where
-    relative names are looked for first. Without `check_stacks` the stacks are opened only if the file states no box,
-    and the result is not fit for reading images. Whether its values can be true is judged in `checks/`.
+    relative names are looked for first. Whether its values are plausible is left to `checks/`.
     """
     table = read_table(path)
     rows, lookup = table.particles, table.lookup
@@ -65,7 +64,7 @@ def read_particles(path: Path, *, seed: int = 0, project_dir: Path | None = None
     }
     locator = Locator(Path(path), project_dir)
     stated_box = stated_boxes(lookup)
-    places = locate_images(rows, stated_box, locator, check_stacks)
+    places = locate_images(rows, stated_box, locator)
     if all(label in rows for label in labels.COORDINATES) and places.are_shared:
         picks = np.column_stack([rows.numbers_or_nan(label) for label in labels.COORDINATES])
         unusable.add_misplaced(places.identity, picks, places.box)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
@@ -44,12 +43,7 @@ class TiltInput:
 
 
 def read_tilted_particles(
-    path: Path,
-    *,
-    seed: int = 0,
-    project_dir: Path | None = None,
-    check_stacks: bool = True,
-    files: Mapping[str, Path] | None = None,
+    path: Path, *, seed: int = 0, project_dir: Path | None = None, files: Mapping[str, Path] | None = None
 ) -> TiltInput:
     """Read an optimisation set or a particle file. `files` replace those that a set has under these labels.
 
@@ -80,7 +74,7 @@ def read_tilted_particles(
     }
     stated_box = stated_boxes(lookup)
     particle, tilt = _visible_tilts(rows, series)
-    places = _locate_stacks(rows, np.bincount(particle, minlength=len(rows)), stated_box, locator, check_stacks)
+    places = _locate_stacks(rows, stated_box, locator)
     image = _places_in_stacks(rows, series, places, particle, tilt, unusable)
     kept = ~series.failed[tilt]
     unusable.add(np.bincount(particle, kept, len(rows)) == 0, f"{labels.VISIBLE} marks none of their tilts.")
@@ -102,7 +96,7 @@ def read_tilted_particles(
         **_with_blanks(series, first_image, particle[kept], tilt[kept], image[kept]),
     )
     warnings += unusable.warnings + half_warnings + _extraction_warnings(places.stacks[0])
-    return TiltInput(particles, cast(TiltTable, table.with_halves(half)), optimisation_set, tuple(warnings))
+    return TiltInput(particles, table.with_halves(half), optimisation_set, tuple(warnings))
 
 
 def read_tilt_table(path: Path) -> TiltTable:
@@ -139,19 +133,11 @@ def _visible_tilts(rows: Table, series: Series) -> tuple[np.ndarray, np.ndarray]
     return particle, entries + (first_tilt[series.of_particle] - first_entry)[particle]
 
 
-def _locate_stacks(
-    rows: Table, visible: np.ndarray, stated_box: np.ndarray | None, locator: Locator, check_stacks: bool
-) -> ImagePlaces:
-    """Where each particle's first image lies. `visible` (n,) is how many of its tilts are marked."""
+def _locate_stacks(rows: Table, stated_box: np.ndarray | None, locator: Locator) -> ImagePlaces:
+    """Where each particle's first image lies."""
     first_images = np.array([b"1@" + name for name in rows.values(particle_labels.IMAGE_NAME)])
     numbered = rows.with_column(particle_labels.IMAGE_NAME, first_images)
-    places = locate_images(numbered, stated_box, locator, check_stacks, lenient=True)
-    if not check_stacks:
-        counts = np.empty(len(places.stacks), np.int64)
-        counts[places.stack] = visible
-        stacks = tuple(replace(stack, count=int(count)) for stack, count in zip(places.stacks, counts, strict=True))
-        return replace(places, stacks=stacks)
-    return places
+    return locate_images(numbered, stated_box, locator, lenient=True)
 
 
 def _places_in_stacks(

@@ -58,19 +58,12 @@ def read_series(path: Path, lookup: OpticsLookup, locator: Locator, warn: Callab
             f"Correct {labels.TOMOGRAMS_FILE} in the optimisation set."
         )
     used, of_particle = np.unique(_rows_of_particles(everything, lookup.particles), return_inverse=True)
-    listing = _Rows(
-        everything.path,
-        everything.name,
-        {label: column[used] for label, column in everything.columns.items()},
-        everything.line_number[used],
-        original=used,
-    )
+    own_rows = {label: column[used] for label, column in everything.columns.items()}
+    listing = _Rows(everything.path, everything.name, own_rows, everything.line_number[used], original=used)
     _check_optics(listing, of_particle, lookup)
 
     if labels.HAND not in listing:
-        raise listing.error(
-            0, f"the series has no {labels.HAND}. Add that column, with the 1 or -1 used for extraction."
-        )
+        raise listing.error(0, f"the series has no {labels.HAND}. Add it, with the 1 or -1 used for extraction.")
     hand = listing.numbers(labels.HAND)
     listing.require(labels.HAND, np.abs(hand) == 1, "1 or -1")
     defocus_per_depth = hand * listing.numbers("rlnTomoDefocusSlope", 1)
@@ -83,16 +76,12 @@ def read_series(path: Path, lookup: OpticsLookup, locator: Locator, warn: Callab
     ]
     columns = [np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Tilts)]
     failed = np.any([np.isnan(values).reshape(len(values), -1).any(axis=1) for values in columns], axis=0)
-    tilts = Tilts(*(_with_stand_in(values, failed) for values in columns))
+    stand_in = failed.argmin()  # a usable tilt, whose values replace each NaN
+    tilts = Tilts(*(np.where(np.isnan(values), values[stand_in], values) for values in columns))
     for tilt in np.flatnonzero(failed)[:1]:
         cause = f"a value is NaN or infinite. Such tilts are left out of every particle: {failed.sum():,} in all."
         warn(str(tables[tilts.series[tilt]].error(tilts.number[tilt], cause)))
     return Series(listing, of_particle, tilts, failed)
-
-
-def _with_stand_in(values: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """`values` (tilts, ...) with a sound tilt's in place of each NaN."""
-    return np.where(np.isnan(values), values[failed.argmin()], values)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from relion_solvar.conditions.shapes import Conditions, Profile, Shares
-from relion_solvar.report.pdf.follow_up import verdict_page, write_pages
-from relion_solvar.report.pdf.layout import new_page, panels, printable
+from relion_solvar.report.pdf.layout import new_page, panels, printable, verdict_page, write_pages
 from relion_solvar.report.pictures import colour
 from relion_solvar.report.summary import Summary
 
@@ -38,38 +38,31 @@ def condition_pages(summary: Summary) -> Iterator[Figure]:
 def write_comparison(path: Path, verdict: list[str], found: Conditions, profile: Profile | None) -> None:
     """The verdict above all plots."""
 
-    def page() -> Figure:
+    def pages() -> Iterator[Figure]:
         figure, axes = verdict_page("Do the populations differ?", verdict, (), _count(found) + bool(profile))
-        _plot_all(axes, found)
-        if profile:
-            _plot_profile(axes[-1], profile, found.names)
-        return figure
+        _plot_all(axes, found, profile)
+        yield figure
 
-    write_pages(path, "relion_solvar compare", [page])
+    write_pages(path, "relion_solvar compare", pages())
 
 
 def write_figures(path: Path, found: Conditions, profile: Profile | None) -> None:
     """Each plot on a page of its own, as wide as a journal's column, with text that can be edited."""
-    from matplotlib import rc_context
 
     def pages() -> Iterator[Figure]:
         figures = [Figure((COLUMN_INCHES, 2.8), layout="constrained") for _ in range(_count(found) + bool(profile))]
-        axes = [figure.add_subplot() for figure in figures]
-        _plot_all(axes, found)
-        if profile:
-            _plot_profile(axes[-1], profile, found.names)
+        _plot_all([figure.add_subplot() for figure in figures], found, profile)
         yield from figures
 
-    made = pages()
     with rc_context({"pdf.fonttype": 42}):
-        write_pages(path, "relion_solvar compare", [lambda: next(made)] * (_count(found) + bool(profile)))
+        write_pages(path, "relion_solvar compare", pages())
 
 
 def _count(found: Conditions) -> int:
     return 1 + bool(found.occupancies) + bool(found.subunit_counts)
 
 
-def _plot_all(axes: Sequence[Axes], found: Conditions) -> None:
+def _plot_all(axes: Sequence[Axes], found: Conditions, profile: Profile | None = None) -> None:
     places = iter(axes)
     states = range(1, found.states.population.shape[1] + 1)
     _plot_shares(next(places), found, found.states, states).set(xlabel="State", ylabel="Population (%)")
@@ -81,6 +74,8 @@ def _plot_all(axes: Sequence[Axes], found: Conditions) -> None:
     if counts := found.subunit_counts:
         plot = _plot_shares(next(places), found, counts, range(counts.population.shape[1]))
         plot.set(xlabel="Changed subunits", ylabel="Population (%)")
+    if profile:
+        _plot_profile(next(places), profile, found.names)
 
 
 def _plot_shares(axes: Axes, found: Conditions, shares: Shares, numbers: Sequence[int]) -> Axes:

@@ -1,6 +1,5 @@
 """logfile.pdf of a domain job: the motion in words and histograms, then the maps."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,6 @@ from matplotlib.figure import Figure
 
 from relion_solvar.report.domain_summary import DomainSummary, verdict
 from relion_solvar.report.pdf import layout
-from relion_solvar.report.pdf.follow_up import verdict_page, write_pages
 from relion_solvar.report.pictures import VIEWS, projections, slices, tint, to_unit
 
 _PLANES = ((0, 1), (0, 2), (1, 2))  # the coordinates that run across and up in each of the VIEWS
@@ -17,11 +15,11 @@ _BINS = 72
 
 def write_domain_pdf(path: Path, summary: DomainSummary) -> None:
     pages = _motion_page, _axis_page, _sections_page
-    write_pages(path, "relion_solvar domain", [partial(page, summary) for page in pages])
+    layout.write_pages(path, "relion_solvar domain", (page(summary) for page in pages))
 
 
 def _motion_page(summary: DomainSummary) -> Figure:
-    figure, (turn, slide, curves) = verdict_page("The moving domain", verdict(summary), summary.warnings, 3)
+    figure, (turn, slide, curves) = layout.verdict_page("The moving domain", verdict(summary), summary.warnings, 3)
     motion = summary.motion
     moved = "hinge" if motion.hinge.turns else "centre"
     for axes, values, title, label in (
@@ -32,7 +30,7 @@ def _motion_page(summary: DomainSummary) -> Figure:
         axes.hist(shown, _BINS, range=tuple(np.percentile(shown, (0.05, 99.95))), color=layout.BLUE)
         axes.axvline(0, color=layout.GREY, linestyle=":")
         axes.set(title=title, xlabel=label, ylabel="Particles")
-    note = "Each estimate leans towards the middle of its neighbours, so particles pile up at the ends of a range."
+    note = "Each estimate is drawn towards the middle of its neighbours, so particles pile up at the ends of a range."
     figure.text(layout.MARGIN, 0.015, note, color="#444444")
     compared = (summary.after, *summary.before)
     labels = [f"{each.name}, {each.angstrom:.1f} A" for each in compared]

@@ -1,6 +1,5 @@
 """logfile.pdf of a flex job: the verdict and the FSC, then the maps before and after, and what was measured on them."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,19 +7,17 @@ from matplotlib.figure import Figure
 
 from relion_solvar.report.flex_summary import FlexSummary, verdict
 from relion_solvar.report.pdf import layout
-from relion_solvar.report.pdf.follow_up import verdict_page, write_pages
 from relion_solvar.report.pictures import VIEWS, projections, slices
 
 
 def write_flex_pdf(path: Path, summary: FlexSummary) -> None:
     pages = _verdict_page, _sections_page, _local_page
-    write_pages(path, "relion_solvar flex", [partial(page, summary) for page in pages])
+    layout.write_pages(path, "relion_solvar flex", (page(summary) for page in pages))
 
 
 def _verdict_page(summary: FlexSummary) -> Figure:
-    figure, (curves, patches) = verdict_page(
-        "The molecule with its motions undone", verdict(summary), summary.warnings, 2
-    )
+    title = "The molecule with its motions undone"
+    figure, (curves, patches) = layout.verdict_page(title, verdict(summary), summary.warnings, 2)
     both = summary.after, summary.before
     labels = [f"{each.name}, {each.angstrom:.1f} A" for each in both]
     layout.plot_fsc(curves, summary.width_angstrom, np.stack([each.fsc for each in both]), labels)

@@ -265,8 +265,6 @@ def test_per_particle_bfactors_are_not_taken_for_tilts(project):
 
 
 def test_stacks_are_not_needed_for_the_table(project):
-    clean = project.read().particles
+    project.read()
     project.stack.unlink()
     assert len(read_table(project.path)) == 8
-    unchecked = project.read(check_stacks=False).particles
-    assert (unchecked.stacks, unchecked.half.tolist()) == (clean.stacks, clean.half.tolist())

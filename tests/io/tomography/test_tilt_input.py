@@ -18,7 +18,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.fourier.disc import pixel_count, to_disc
 from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.io.tomography.formats import is_tomography
-from relion_solvar.io.tomography.reading import read_tilted_particles
+from relion_solvar.io.tomography.reading import read_tilt_table, read_tilted_particles
 from relion_solvar.optics.ctf import wavelength_angstrom
 from relion_solvar.optics.tilts import TiltOptics, as_images
 from relion_solvar.simulate import Group, simulate
@@ -236,9 +236,9 @@ def test_stacks_are_opened_one_at_a_time(original):
 
 
 def test_a_table_can_be_read_without_its_stacks(project):
-    expected = read_tilted_particles(project / SET).particles.stacks
+    expected = read_tilted_particles(project / SET).table.column("rlnImageName").tolist()
     shutil.rmtree("Subtomograms")
-    assert read_tilted_particles(project / SET, check_stacks=False).particles.stacks == expected
+    assert read_tilt_table(project / PARTICLES).column("rlnImageName").tolist() == expected
 
 
 FAULTS = [
