@@ -1,4 +1,4 @@
-"""The constants that shape a result, each with its unit and reason. Sizes of batches are not here."""
+"""The constants of the main job's fit and maps, each with its unit and reason. Others head their own module."""
 
 from dataclasses import dataclass
 
@@ -40,6 +40,7 @@ class Tuning:
     tangent_power: float = 3.0  # of its measured share, by which a component counts for poses: an eighth at a half
     step_damping: float = 0.02  # of a shell's mean coverage: keeps the step finite in a missing cone
     least_contrast: float = 0.05  # relative. At 0, an image's latents could never recover
+    least_divisor: float = 0.3  # contrast by which a latent is ever divided. Less would amplify its noise
     rigid_share: float = 0.75  # of a component. With more rigid motion and scale in it, it is no structure
     least_information: float = 0.01  # share of a prior that an image measures. From 0 it could not widen
     searching_information: float = 0.3  # the same for candidates: smaller ones drift to where nothing varies

@@ -43,7 +43,8 @@ def recentred(half: HalfModel, views: Views, drift: Tensor) -> HalfModel:
     Passes alone would get there too, but slowly wherever the images fix a pose better than its prior does.
     """
     channels, contrast = drift.shape[1], half.coefficients[:, :1]
-    design = torch.cat([torch.ones_like(contrast), half.coefficients[:, 1:] / contrast.clamp(min=0.3)], 1)
+    latents = half.coefficients[:, 1:] / contrast.clamp(min=TUNING.least_divisor)
+    design = torch.cat([torch.ones_like(contrast), latents], 1)
     matrix = torch.eye(channels, device=views.device)
     matrix[0].add_(drift[0])
     matrix[1:, 0].copy_(drift[1:channels, 0])

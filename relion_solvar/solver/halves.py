@@ -22,7 +22,7 @@ from relion_solvar.tuning import TUNING
 
 
 def highpass(shell: Tensor, settings: SolverSettings) -> Tensor:
-    """The factor on components at these frequencies. It rises softly, so that they do not ring."""
+    """The factor on components at these frequencies. It rises from 0.8 to 1.2 of the cutoff, lest they ring."""
     if not settings.highpass_shell:
         return torch.ones_like(shell)
     return torch.sin(torch.pi / 2 * (2.5 * shell / settings.highpass_shell - 2).clamp(0, 1)) ** 2

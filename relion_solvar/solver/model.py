@@ -18,6 +18,8 @@ from relion_solvar.solver.collective import from_writer
 from relion_solvar.solver.views import Poses
 from relion_solvar.tuning import TUNING
 
+TRUSTED_ODDS = -10  # logarithm of the odds of junk, for a view that is not doubted
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -43,7 +45,7 @@ class Quality:
     def trusting(cls, like: Tensor) -> "Quality":
         """Of as many views as `like` (n, ...) has rows, before any is classified."""
         zeros = like.new_zeros(len(like))
-        return cls(zeros + 1, zeros - 10, zeros.long(), zeros + 1, zeros + 1)
+        return cls(zeros + 1, zeros + TRUSTED_ODDS, zeros.long(), zeros + 1, zeros + 1)
 
 
 @dataclass(frozen=True)

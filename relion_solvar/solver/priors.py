@@ -11,6 +11,11 @@ from relion_solvar.solver.posterior import Observations, Posterior, matrix_power
 from relion_solvar.solver.problem import Shared
 from relion_solvar.tuning import TUNING
 
+# Factors within which one step changes a variance, as a Newton step overshoots from far off: in a pass, in raising it
+# to its least information, and in cutting a new latent's to what it shows. Then the same for a group's contrast.
+_STEP, _MOST_RAISING, _CUTTING, _SCALE_STEP = (0.2, 100), 9, (0.01, 10), (0.3, 3)
+_SCALE_DAMPING = 4  # curvature added for a group's contrast: that of a prior as wide as half of it
+
 
 def improve_prior_factor(shared: Shared, observations: Sequence[Observations], factor: Tensor) -> Tensor:
     """One step of Fisher scoring on each block of the prior covariance, given by its factor (v, v).
@@ -47,7 +52,7 @@ def improve_prior_factor(shared: Shared, observations: Sequence[Observations], f
         inverse = matrix_power(square, -0.5, 1e-10)
         values, vectors = torch.linalg.eigh(inverse @ (observed - expected) @ inverse)
         information = ((expected @ vectors) * vectors).sum(0).clamp(min=1e-6)
-        change = torch.maximum((1 + values).clamp(0.2, 100), (least / information).clamp(max=9))
+        change = torch.maximum((1 + values).clamp(*_STEP), (least / information).clamp(max=_MOST_RAISING))
         factor[block, block].copy_(factor[block, block] @ (vectors * change.sqrt()) @ vectors.T)
     return factor * widening
 
@@ -62,7 +67,7 @@ def with_shown_latents(observations: Sequence[Observations], factor: Tensor) -> 
             measured = 1 - posterior.unit_covariance.diagonal(dim1=1, dim2=2)[:, latents]
             sums += chunk.weight @ torch.stack([posterior.unit_mean[:, latents] ** 2 - measured, measured**2])
         excess, information = sum_over_processes(sums).unbind()
-        factor[:, latents].mul_((1 + excess / information.clamp(min=1e-20)).clamp(0.01, 10).sqrt())
+        factor[:, latents].mul_((1 + excess / information.clamp(min=1e-20)).clamp(*_CUTTING).sqrt())
     return factor
 
 
@@ -83,5 +88,5 @@ def improve_group_scale(scale: Tensor, terms: Tensor, group: Tensor) -> Tensor:
     Images are normalised by their noise, so groups differ in scale, which must not pass for variability.
     """
     slopes, curvatures, counts = sum_over_processes(terms.new_zeros((len(scale), 3)).index_add_(0, group, terms)).T
-    scale = scale * (1 + slopes / (curvatures + 4)).clamp(0.3, 3)
+    scale = scale * (1 + slopes / (curvatures + _SCALE_DAMPING)).clamp(*_SCALE_STEP)
     return scale * counts.sum() / (scale * counts).sum()

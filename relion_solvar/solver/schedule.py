@@ -33,6 +33,7 @@ from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
 _FIRST_PASSES, _MORE_PASSES = 3, 4  # that find strong components, and that new candidates get
+_ABOVE_HIGHPASS = 1.5  # times its frequency, to which the search must reach to have some shells left
 DONE = "done"
 
 
@@ -228,7 +229,7 @@ def _training_particles(problem: Problem) -> tuple[int, int]:
 
 
 def _search_band(problem: Problem) -> int:
-    least = math.ceil(1.5 * problem.settings.highpass_shell)
+    least = math.ceil(_ABOVE_HIGHPASS * problem.settings.highpass_shell)
     return min(max(problem.shell(TUNING.search_cycles), least), problem.full_band)
 
 
@@ -244,7 +245,7 @@ def _approach(problem: Problem) -> list[int]:
 
 def _wider_bands(problem: Problem, band: int) -> Iterator[int]:
     growth = TUNING.band_growth[problem.settings.refine_poses]
-    while band < problem.full_band:
+    while band < problem.full_band:  # less than half a step is not left for the last
         band = math.ceil(band * growth) if band * growth**1.5 < problem.full_band else problem.full_band
         yield band
 

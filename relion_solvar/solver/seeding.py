@@ -104,7 +104,8 @@ def _seeded(shared: Shared, views: Views, half: HalfModel, pairs: dict[int, tupl
     kernel, weight = shared.kernel, half.quality.weight[:, None] / half.quality.noise[:, None]
     slots, (first, second) = torch.tensor([*pairs]).to(views.device), torch.tensor([*pairs.values()]).T.to(views.device)
     known = half.coefficients.index_fill(1, slots, 0)
-    products: Tensor = known.index_select(1, first) * known.index_select(1, second) / known[:, :1].clamp(min=0.3)
+    contrast = known[:, :1].clamp(min=TUNING.least_divisor)
+    products: Tensor = known.index_select(1, first) * known.index_select(1, second) / contrast
     products = torch.where(first == 0, known[:, :1] * _clarity(half)[:, None], products)
     moments, shared_part = (sum_over_processes((known * weight).T @ each) for each in (known, products))
     products = products - known @ (matrix_power(moments, -1, 1e-3) @ shared_part)

@@ -18,6 +18,8 @@ from relion_solvar.solver.sweeps import observe, posteriors_of
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
+_DIAMETERS = (0.2, 0.8)  # box widths. Boxes are cut so that a molecule lies between these
+
 
 @dataclass(frozen=True)
 class Consensus:
@@ -70,7 +72,7 @@ def _diameter(consensus: Consensus, mask: Tensor) -> float:
     first, second = consensus.filtered(consensus.half_maps)
     energy, (x, y, z) = first * second * mask, coordinates(len(mask), mask.device)
     mean_square = (energy * (x**2 + y**2 + z**2)).sum() / energy.sum().clamp(min=1e-30)
-    return float(from_writer((20 / 3 * mean_square).clamp(0.2**2, 0.8**2).sqrt()))
+    return float(from_writer((20 / 3 * mean_square).clamp(*(each**2 for each in _DIAMETERS)).sqrt()))
 
 
 def _as_felt(coverage: Tensor, mask: Tensor) -> Tensor:

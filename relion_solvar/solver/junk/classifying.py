@@ -13,7 +13,7 @@ from relion_solvar.solver.history import Fault
 from relion_solvar.solver.junk import mixture
 from relion_solvar.solver.junk.measures import Measures, measure
 from relion_solvar.solver.junk.micrographs import levelled
-from relion_solvar.solver.model import HalfModel, Quality
+from relion_solvar.solver.model import TRUSTED_ODDS, HalfModel, Quality
 from relion_solvar.solver.posterior import Observations
 from relion_solvar.solver.problem import Shared
 from relion_solvar.solver.sweeps import observe, posteriors_of
@@ -50,7 +50,7 @@ def _sorted(shared: Shared, half: HalfModel, quality: Quality, measures: Measure
     """Under the kinds that are learnt from the views at the indices `sample`."""
     kinds = mixture.learn(measures.select(sample))
     odds = kinds.junk_odds(measures)
-    odds = torch.where(has_common_molecule(shared, half), odds, odds.clamp(max=-10))
+    odds = torch.where(has_common_molecule(shared, half), odds, odds.clamp(max=TRUSTED_ODDS))
     if half.channels > 1:  # before, a state that is unlike the others would pass for clutter
         odds = torch.maximum(odds, TUNING.tails * _clutter_excess(measures, kinds))
     return reclassified(shared, quality, measures, kinds, odds)

@@ -15,6 +15,10 @@ from relion_solvar.solver.posterior import Posterior
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
+_DETAIL_VARIANCE = 0.1  # of good particles' true detail, relative to its mean. No one image then outweighs the others
+_LEAST_DETAIL = 0.1  # of a group's typical particle, relative to the mean map's, as a divisor
+_OWN_ERRORS = 3  # by which one micrograph must differ to have a level that the others do not vouch for
+
 
 def levelled(views: Views, quality: Quality, measures: Measures, whole: list[Posterior]) -> tuple[Quality, Measures]:
     """With each micrograph's `contrast` and `noise` learnt anew, and the measures relative to those."""
@@ -22,9 +26,10 @@ def levelled(views: Views, quality: Quality, measures: Measures, whole: list[Pos
     most, trust = TUNING.micrograph_range, quality.weight + TUNING.least_weight
     noise = _pooled(views, residual.clamp(min=1e-6).log(), trust)[0].exp().clamp(most**-2, most**2)
 
-    detail, precision = measures.detail * quality.contrast, 1 / (measures.detail_variance * quality.contrast**2 + 0.1)
+    detail = measures.detail * quality.contrast
+    precision = 1 / (measures.detail_variance * quality.contrast**2 + _DETAIL_VARIANCE)
     (of_good, typical), (of_all, overall) = (_pooled(views, detail, precision * each) for each in (trust, 1))
-    contrast = (1 + of_good / typical.clamp(min=0.1)).clamp(1 / most, most)
+    contrast = (1 + of_good / typical.clamp(min=_LEAST_DETAIL)).clamp(1 / most, most)
     # A micrograph with less detail than even that range allows is not faint, but junk.
     contrast = torch.where(overall + of_all > overall / most, contrast, 1)
     rescaled = measures.rescaled(contrast / quality.contrast, noise / quality.noise)
@@ -56,7 +61,7 @@ def _pooled(views: Views, values: Tensor, weight: Tensor) -> tuple[Tensor, Tenso
     weights = weights.clamp(min=1e-20)
     mean, share = total / weights, (squares / weights**2).clamp(min=1e-20)  # 1 over the number of particles, in effect
     error = share * (spread - mean * total).sum().clamp(min=1e-20) / (weights * (1 - share)).sum().clamp(min=1e-20)
-    # The true means vary as the micrographs show on the whole, or as this one shows beyond three of its errors.
-    variance = (weights @ (mean**2 - error) / weights.sum()).clamp(min=0).maximum(mean**2 - 9 * error)
+    # The true means vary as the micrographs show on the whole, or as this one shows beyond its errors.
+    variance = (weights @ (mean**2 - error) / weights.sum()).clamp(min=0).maximum(mean**2 - _OWN_ERRORS**2 * error)
     shrunk = mean * variance / (variance + error).clamp(min=1e-30) * (share < 0.999)
     return shrunk.float().index_select(0, index), typical

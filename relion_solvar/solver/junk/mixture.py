@@ -15,8 +15,12 @@ from relion_solvar.solver.junk.measures import Measures
 from relion_solvar.tuning import TUNING
 
 OUTLINE, DETAIL, CLUTTER = range(3)
-_ROUNDS = 40
+_ROUNDS = 40  # of EM, after which the kinds hardly move
 _LEAST_SD = 0.03  # of any measure within a kind, beyond noise
+# Where the kinds start, with their outline, detail and clutter: good; bare ice; a foreign blob; a poor match.
+_FIRST_CENTRES, _FIRST_SD = ((1, 1, 0), (0, 0, 0), (1, 0.3, 0.3), (0.7, 0.5, 0)), 0.3
+_FIRST_SHARES = (0.85, 0.05, 0.05, 0.05)
+_STEEPEST = 1.5  # slope of a kind's detail on its outline. A mere change of contrast gives 1
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,8 @@ class Kinds:
 
 def learn(measures: Measures, good: Kinds | None = None) -> Kinds:
     """From the views of all processes. Given `good`, its first kind is kept, and only that kind's share is learnt."""
-    start = [[1, 1, 0], [0, 0, 0], [1, 0.3, 0.3], [0.7, 0.5, 0]]  # good; bare ice; a foreign blob; a poor match
-    centre = torch.tensor(start).to(measures.detail.device)
-    kinds = Kinds(
-        torch.tensor([0.85, 0.05, 0.05, 0.05]).to(centre.device), centre, 0 * centre + 0.3**2, 0 * centre[:, 0]
-    )
+    centre, share = (torch.tensor(each).to(measures.detail.device) for each in (_FIRST_CENTRES, _FIRST_SHARES))
+    kinds = Kinds(share, centre, 0 * centre + _FIRST_SD**2, 0 * centre[:, 0])
     for number in range(_ROUNDS):
         kinds = _with_less_detail(_improved(kinds, measures), good)
         if number >= _ROUNDS // 2:  # by now the good kind has its own spread, even if it is a minority
@@ -84,7 +85,7 @@ def _improved(kinds: Kinds, measures: Measures) -> Kinds:
         share=counts[:, 0] / counts[:, 0].sum().clamp(min=1),
         centre=kinds.centre + shifts / (weights + anchor),
         variance=(kinds.variance + spreads / (spread_weights + anchor**2)).clamp(min=_LEAST_SD**2),
-        slope=(kinds.slope + (products / (squares + 1))[:, DETAIL]).clamp(0, 1.5),
+        slope=(kinds.slope + (products / (squares + 1))[:, DETAIL]).clamp(0, _STEEPEST),
     )
 
 

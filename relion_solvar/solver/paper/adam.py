@@ -34,6 +34,7 @@ _PERIOD = 5  # epochs between updates of the shifts, the contrasts and the mean
 _LEAST_STEPS = 10  # of an epoch: small sets get smaller batches
 _FREE_EPOCHS = 2  # at each cutoff, without the regulariser: new shells have no FSC before they are fitted
 _PRIOR_STEPS = 4
+_EPSILON = 1e-2  # of a component's mean gradient
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class _Descent:
         spread = (second / (1 - TUNING.adam_decays[1] ** count)).sqrt()
         # torch.optim.Adam has one fixed epsilon. Gradients here differ by orders of magnitude between components, and
         # are nearly zero outside the mask, where a small epsilon would turn rounding into full steps.
-        epsilon = 1e-2 * spread.mean((1, 2, 3), keepdim=True) + 1e-30
+        epsilon = _EPSILON * spread.mean((1, 2, 3), keepdim=True) + 1e-30
         direction = first / (1 - TUNING.adam_decays[0] ** count) / (spread + epsilon)
         size = inner_products(self.free * self.masks, self.weight).diagonal().clamp(min=1).sqrt()
         moved = self.free - direction * (rate * self.unit * size)[:, None, None, None]

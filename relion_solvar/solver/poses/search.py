@@ -37,6 +37,8 @@ _SCORES_AT_ONCE = {"cpu": 1 << 22}
 _SCORES_ELSEWHERE = 1 << 26
 _SHIFT_STEP = 0.4  # periods of the last shell
 _NEAR_RADIANS = 0.1  # within which all errors of a wrong pose are equally likely
+_MOST_COPIES = 8  # of a symmetric molecule that make the search finer: up to twice the frequency
+_SCALE_STEPS = 50  # for each unit of magnification. Groups within a step of each other share their templates
 
 
 def relocated(shared: Shared, views: Views, half: HalfModel) -> HalfModel:
@@ -87,7 +89,7 @@ class _Search:
         self.shared, self.views, self.half, self.grid = shared, views, half, shared.kernel.to_grid(half.volumes)
         self.mean = shared.kernel.to_grid(half.volumes[:1] * resample_mask(shared.mask, half.box))
         # Symmetry leaves fewer orientations, so they may lie closer.
-        cycles = TUNING.search_cycles * min(len(shared.symmetry), 8) ** (1 / 3)
+        cycles = TUNING.search_cycles * min(len(shared.symmetry), _MOST_COPIES) ** (1 / 3)
         self.band = min(shared.shell(cycles), shared.band)
         self.operators = views.tensor(Rotation.from_matrix(shared.symmetry).as_rotvec())
         self.templates: tuple[Templates, ...] = ()
@@ -95,11 +97,14 @@ class _Search:
     def parts(self, doubtful: np.ndarray) -> Iterator[np.ndarray]:
         """The `doubtful` indices, a few at a time, with `templates` ready for each part. At least one is yielded."""
         views = self.views
-        scales, kind = np.unique(np.round(views.magnification * 50).reshape(-1, 4), axis=0, return_inverse=True)
+        scales, kind = np.unique(
+            np.round(views.magnification * _SCALE_STEPS).reshape(-1, 4), axis=0, return_inverse=True
+        )
         kind = kind.ravel()[views.group.cpu().numpy()[doubtful]]
         for each in np.unique(kind):
             members = doubtful[kind == each]
-            self.templates = self._templates(members[:_VIEWS_AT_ONCE], views.tensor(scales[each].reshape(2, 2) / 50))
+            magnification = views.tensor(scales[each].reshape(2, 2) / _SCALE_STEPS)
+            self.templates = self._templates(members[:_VIEWS_AT_ONCE], magnification)
             yield from np.array_split(members, -(-len(members) // _VIEWS_AT_ONCE))
         if not len(doubtful):
             yield doubtful

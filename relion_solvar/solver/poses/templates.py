@@ -18,11 +18,12 @@ _KEPT_POWER = 0.97  # of the templates, in the basis that shortens them
 _BASIS_SAMPLE = 3000
 _PEAK_POOL = 96  # best orientations among which peaks are sought
 _PEAK_STEPS = 1.9  # within which only the best orientation is a peak
+_LONGEST_STEP = 0.6  # radians. From further off, a pose does not converge
 
 
 def angular_step(cycles: float) -> float:
     """In radians, for a search at so many waves across the molecule."""
-    return min(_STEP_RADIANS / cycles, 0.6)
+    return min(_STEP_RADIANS / cycles, _LONGEST_STEP)
 
 
 def orientations(step_radians: float, symmetry: np.ndarray) -> Rotation:

@@ -19,14 +19,16 @@ from relion_solvar.solver.model import Model
 from relion_solvar.solver.problem import Problem
 from relion_solvar.tuning import TUNING
 
-_PLACES = 7
-_BISECTIONS = 7
+_PLACES = 7  # in the molecule, of which the typical one is reported
+_BISECTIONS = 7  # which fix the size to about 1%
 _ROUNDS = 8  # about as many passes as a candidate gets
+_CYCLES = 12.0  # across the molecule. Finer detail adds little to finding a ball
+_BLUR = 1 / 20  # molecule diameters, so that places are chosen by domains and not by noise
 
 
 def detection_limit(problem: Problem, model: Model) -> DetectionLimit:
     """The ball of the molecule's density that would be found at a typical place in the focus."""
-    model = model.at_band(min(model.band, problem.shell(1.5 * TUNING.detail_cycles)), problem.box)
+    model = model.at_band(min(model.band, problem.shell(_CYCLES)), problem.box)
     box, device = model.box, model.noise.device
     mask, region = (resample_mask(volume, box) for volume in (problem.mask, problem.regions[0]))
     mean = (model.halves[0].volumes[0] + model.halves[1].volumes[0]) / 2
@@ -39,7 +41,7 @@ def detection_limit(problem: Problem, model: Model) -> DetectionLimit:
     passed = highpass(torch.arange(box // 2 + 1, device=device).float(), problem.settings) ** 2
     unknowns = shell_sums(torch.ones_like(weight)) * region.mean()
 
-    dense = (blur(mean, problem.diameter / 20).clamp(min=0) ** 2 * region).flatten().cumsum(0)
+    dense = (blur(mean, problem.diameter * _BLUR).clamp(min=0) ** 2 * region).flatten().cumsum(0)
     voxels = torch.searchsorted(dense, dense[-1] * (torch.arange(_PLACES, device=device) + 0.5) / _PLACES)
     axes = torch.stack(torch.broadcast_tensors(*coordinates(box, device)))
     places = axes.flatten(1).index_select(1, voxels.clamp(max=box**3 - 1)).T
