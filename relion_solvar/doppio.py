@@ -92,8 +92,7 @@ class _CommandJob(PipelinerJob):
         self.add_output_node(name, node_type, [*keywords, "solvar"])
 
     def create_output_nodes(self) -> None:
-        subtracted = domain_files.SUBTRACTED_NODES if "subtract" in self._given() else {}
-        for name, kind in (self.OUTPUTS | subtracted).items():
+        for name, kind in self.OUTPUTS.items():
             self._add(name, kind)
 
     def create_post_run_output_nodes(self) -> None:
@@ -179,6 +178,12 @@ class DomainJob(_CommandJob):
         "its half-maps from all particles, with the rest subtracted, and poses that hold it still."
     )
     OUTPUTS = domain_files.NODES
+
+    def create_output_nodes(self) -> None:
+        super().create_output_nodes()
+        if "subtract" in self._given():
+            for name, kind in domain_files.SUBTRACTED_NODES.items():
+                self._add(name, kind)
 
 
 class FlexJob(_CommandJob):

@@ -11,14 +11,22 @@ from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.fourier.volumes import product, shell_sums, spectrum
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.optics.poses import rotations_from_euler
-from relion_solvar.optics.symmetry import POLYHEDRAL, Expansion, generating_turns, nearest_operator, symmetry_operators
+from relion_solvar.optics.symmetry import (
+    MAX_FOLD,
+    POLYHEDRAL,
+    Expansion,
+    generating_turns,
+    nearest_operator,
+    symmetry_copies,
+    symmetry_operators,
+)
 from relion_solvar.runner.context import Job
 
 COMPARED_BOX = 48  # pixels. A wrong group or axis shows at low resolution
 _FIRST_SHELL = 3  # below it, every molecule is nearly a ball
 _LEAST_CORRELATION = 0.2  # of the half-maps, in a shell that is compared
 _MOST_ASYMMETRY = 0.2  # share of the signal. One domain out of step gives less, and a wrong axis more
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.0  # by which the measured share must exceed that
 _LEAST_MASK_OVERLAP = 0.7  # of a mask with its turned copy
 _MOST_COPY_DEGREES = 10.0  # by which a local refinement may have taken most expanded rows from their operators
 _MOST_MISMATCH = 0.25  # of a map with its turned copy, over that at half the angle. Chance gives 1, or more
@@ -35,7 +43,7 @@ def find_expansion(particles: ParticleSet) -> Expansion | None:
     poses = rotations_from_euler(particles.euler_degrees)
     relative = poses @ poses[rows[particle]].transpose(0, 2, 1)
     sample = relative[np.bincount(particle)[particle] == order][:: max(len(particles) // 997, 1)]
-    for group in (f"C{min(order, 99)}", f"D{min(order // 2, 99)}", *POLYHEDRAL):
+    for group in (f"C{min(order, MAX_FOLD)}", f"D{min(order // 2, MAX_FOLD)}", *POLYHEDRAL):
         operators = symmetry_operators(group)
         nearest = nearest_operator(sample, operators)
         errors = Rotation.from_matrix(sample @ operators[nearest].transpose(0, 2, 1)).magnitude()
@@ -67,10 +75,8 @@ def apparent_group(mean: np.ndarray, mask: np.ndarray) -> str:
 
 def check_mask_symmetry(mask: PlacedMask, group: str, job: Job) -> None:
     values = resample_mask(torch.from_numpy(mask.values), min(len(mask.values), COMPARED_BOX)).numpy()
-    centre = np.full(3, len(values) // 2)
-    turns = symmetry_operators(group)[1:, ::-1, ::-1]  # in the order of the array's axes
-    copies = (ndimage.affine_transform(values, turn, centre - turn @ centre, order=1) for turn in turns)
-    overlap = min((np.minimum(values, copy).sum() / copy.sum().clip(1e-6) for copy in copies), default=1)
+    copies = symmetry_copies(values, group, spline_order=1)
+    overlap = min(np.minimum(values, copy).sum() / copy.sum().clip(1e-6) for copy in copies)
     if overlap < _LEAST_MASK_OVERLAP:
         job.caution(
             f"{mask.path}: this mask does not have the symmetry {group} in RELION's orientation. A turned copy shares "

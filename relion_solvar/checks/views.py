@@ -6,7 +6,7 @@ from relion_solvar.checks.metadata import looks_like_radians, warn_of_rows
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.io.star.table import Table
-from relion_solvar.optics.symmetry import POLYHEDRAL, symmetry_operators
+from relion_solvar.optics.symmetry import MAX_FOLD, POLYHEDRAL, symmetry_operators
 from relion_solvar.runner.context import Job
 
 _ONE_VIEW_DEGREES = 1.0  # views closer than this show the same projection
@@ -96,7 +96,7 @@ def _wedge_group(views: np.ndarray) -> str | None:
     ends = (place < 0.1).mean(), ((place > 0.9) & (place <= 1)).mean()
     fold = round(360 * (1 - _STRAY_SHARE) / span)
     low, high = np.quantile(tilt, [0.005, 0.995])
-    if not 2 <= fold <= 99 or min(ends) < _SHARP_END_SHARE or high - low < _LEAST_TILT_RANGE_DEGREES:
+    if not 2 <= fold <= MAX_FOLD or min(ends) < _SHARP_END_SHARE or high - low < _LEAST_TILT_RANGE_DEGREES:
         return None
     one_hemisphere = min((tilt < 87).mean(), (tilt > 93).mean()) < _STRAY_SHARE
     return f"{'D' if one_hemisphere else 'C'}{fold}"

@@ -2,15 +2,17 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import affine_transform
 from scipy.spatial.transform import Rotation
 
 from relion_solvar.errors import SolvarError
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
-_MAX_FOLD = 99
+MAX_FOLD = 99
 _Axis = tuple[int, tuple[float, float, float]]  # fold, direction
 _I2: list[_Axis] = [(2, (0, 0, 1)), (5, (1, 0, _GOLDEN)), (3, (0, 1, _GOLDEN**2))]
 _GENERATORS: dict[str, list[_Axis]] = {
@@ -51,6 +53,12 @@ def symmetry_operators(name: str) -> np.ndarray:
     return np.array(group)
 
 
+def symmetry_copies(volume: np.ndarray, name: str, spline_order: int) -> Iterator[np.ndarray]:
+    """A (b, b, b) volume under each operator of the group, the identity first."""
+    centre, turns = np.full(3, len(volume) // 2), symmetry_operators(name)[:, ::-1, ::-1]  # in the array's axes
+    return (affine_transform(volume, turn, centre - turn @ centre, order=spline_order) for turn in turns)
+
+
 def nearest_operator(rotations: np.ndarray, operators: np.ndarray) -> np.ndarray:
     """(...,) for (..., 3, 3) `rotations`, the number of the nearest of the (g, 3, 3) `operators`."""
     return np.tensordot(rotations.astype(np.float32), operators.astype(np.float32), ((-2, -1), (1, 2))).argmax(axis=-1)
@@ -65,10 +73,10 @@ def _axes(name: str) -> list[_Axis]:
     if name in _GENERATORS:
         return _GENERATORS[name]
     match = re.fullmatch(r"([CD])([0-9]{1,3})", name)
-    if not match or not 1 <= int(match[2]) <= _MAX_FOLD:
+    if not match or not 1 <= int(match[2]) <= MAX_FOLD:
         raise SolvarError(
             f"--sym {name} is not a supported point group. "
-            f"Give Cn or Dn (n up to {_MAX_FOLD}), T, O, I, I1, I2, I3 or I4, as in Refine3D."
+            f"Give Cn or Dn (n up to {MAX_FOLD}), T, O, I, I1, I2, I3 or I4, as in Refine3D."
         )
     main: _Axis = (int(match[2]), (0, 0, 1))
     return [main] if match[1] == "C" else [main, (2, (1, 0, 0))]

@@ -9,6 +9,8 @@ from relion_solvar.results.records import States
 MOST_CONTINUA = 3
 MOST_TOTALS = 12
 
+_UNDECIDED = "Whether the particles form classes or a continuum is undecided"
+
 
 def finding_sentences(states: States) -> list[str]:
     """What the particles show, how the states divide that, and how common each is. Something must vary."""
@@ -47,11 +49,11 @@ def _undecided(finding: Finding) -> list[str]:
     holds += ["something moves continuously"] * (shown.freedom > 0)
     either_way = f"Either way, {joined(holds or ['the particles differ along the components'])}."
     if not finding.readings:
-        return ["Classes or a continuum is undecided: no model of either kind explains the particles well.", either_way]
+        return [f"{_UNDECIDED}: no model of either kind explains them well.", either_way]
     first, last = (_reading(each) for each in (finding.readings[0], finding.readings[-1]))
     needed = finding.particles_needed
     return [
-        f"Classes or a continuum is undecided: the particles allow {first}, and also {last}.",
+        f"{_UNDECIDED}: they allow {first}, and also {last}.",
         either_way,
         f"About {needed:,} such particles might decide."
         if needed

@@ -5,12 +5,12 @@ import numpy as np
 from relion_solvar import __version__
 from relion_solvar.options.main_job import Options
 from relion_solvar.report.condition_text import condition_sentences, profile_sentences
-from relion_solvar.report.fit_text import misfit_sentences, poses_changed
+from relion_solvar.report.fit_text import misfit_sentences, pose_changes, poses_changed
 from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import resolution
-from relion_solvar.report.state_text import last_shell
+from relion_solvar.report.state_text import pixel_size_limit
 from relion_solvar.report.subunit_text import state_sentences
-from relion_solvar.report.summary import Summary, narrowed_search
+from relion_solvar.report.summary import LARGEST_LIMIT, Summary, narrowed_search
 from relion_solvar.tuning import TUNING
 
 _REFERENCE = "Yadgar, Lederman and Shkolnisky, 2026, arXiv:2602.17603"
@@ -44,8 +44,7 @@ def _particles(summary: Summary) -> list[str]:
     if fit.pose_test and not fit.pose_test.better:
         sentences.append("Refining the poses did not improve the half-maps, so the input's were kept.")
     elif poses_changed(fit):
-        angle, shift = (np.median(change[fit.used]) for change in (fit.angle_change_degrees, fit.shift_change_angstrom))
-        placed = 0 if fit.relocated is None else int((fit.relocated & ~fit.outlier).sum())
+        angle, shift, placed = pose_changes(fit)
         search = f", and a global search placed {placed:,} particles anew" if placed else ""
         sentences.append(f"Refinement changed the poses by a median of {angle:.1f} degrees and {shift:.1f} A{search}.")
     if fit.outlier.any():
@@ -71,7 +70,7 @@ def _components(summary: Summary, options: Options) -> str:
     if fit.diffuse:
         return f"No principal component of the protein {test}."
     limit = fit.detection_limit
-    if limit is None or limit.mass_share > 0.5:
+    if limit is None or limit.mass_share > LARGEST_LIMIT:
         return f"No principal component {test}."
     return (
         f"No principal component {test}; the loss of an estimated {100 * limit.mass_share:.2g}% of the mass from half "
@@ -89,11 +88,11 @@ def _states(summary: Summary) -> list[str]:
         compared = [*condition_sentences(states.conditions)[:1], *profile_sentences(states.profile)]
         sentences += [each for each in compared if not each.startswith("Warning")]
     if fit.supported.any() and count > 1:
-        moving = resolution(float(np.sort(states.moving_resolution_angstrom)[(count - 1) // 2]))
+        moving = resolution(float(np.sort(states.moving_resolution_angstrom)[(count - 1) // 2]), "none")
         sentences.append(f"Half-maps of the {count} states were made by kernel regression.")
         sentences.append(
             "What differs between them was not resolved in most."
             if moving == "none"
             else f"In the region that varies, they reached a median of {moving}."
         )
-    return sentences + last_shell(fit, states)
+    return sentences + pixel_size_limit(fit, states)

@@ -9,6 +9,7 @@ from relion_solvar.results import names
 from relion_solvar.results.records import Fit, States
 
 MOST_DESCRIBED = 4  # parts, and couplings, in the verdict
+WHOLE_SHARE = 0.9  # of the mass, from which a part is called the whole molecule
 _NUMBERS = ("One", "Two", "Three", "Four", "Five", "Six", "Seven", "Eight", "Nine", "Ten", "Eleven", "Twelve")
 
 
@@ -21,7 +22,7 @@ def part_sentences(fit: Fit, states: States) -> list[str]:
         vary = ("parts vary" if len(parts) > 1 else "part varies") + " in each subunit" * bool(states.subunits)
         sentences.insert(0, f"{_NUMBERS[len(parts) - 1]} {vary}{beside}.")
     if len(parts) > MOST_DESCRIBED:
-        sentences.append("The PDF and run_model.star describe the others.")
+        sentences.append(f"The report and run_model.star list all {len(parts)}.")
     sentences += _couplings(states.couplings, parts)
     if len(parts) < len(states.parts):
         sentences.append(f"Part {len(states.parts)}{description(states.parts[-1])}.")
@@ -36,7 +37,8 @@ def part_sentences(fit: Fit, states: States) -> list[str]:
 
 def description(part: Part) -> str:
     """What follows a part's name in a sentence."""
-    mass = f", about {100 * part.mass_share:.2g}% of the mass," if part.mass_share < 0.9 else ", the whole molecule,"
+    share = part.mass_share
+    mass = f", about {100 * share:.2g}% of the mass," if share < WHOLE_SHARE else ", the whole molecule,"
     if part.kind == "diffuse":
         return " is a diffuse belt round the protein, such as a micelle or a nanodisc"
     if part.occupancy is not None and part.occupancy_error is not None:

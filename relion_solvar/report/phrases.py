@@ -7,8 +7,9 @@ import numpy as np
 from relion_solvar.results.records import UNRESOLVED_ANGSTROM
 
 
-def resolution(angstrom: float) -> str:
-    return f"{angstrom:.1f} A" if np.isfinite(angstrom) and angstrom > 0 and angstrom != UNRESOLVED_ANGSTROM else "none"
+def resolution(angstrom: float, unresolved: str = "no measurable resolution") -> str:
+    """The default suits a sentence, and a table gives a shorter word."""
+    return f"{angstrom:.1f} A" if 0 < angstrom < np.inf and angstrom != UNRESOLVED_ANGSTROM else unresolved
 
 
 def population(share: float, error: float) -> str:

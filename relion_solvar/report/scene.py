@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.ndimage import affine_transform
 from torch.nn.functional import affine_grid, grid_sample
 
 from relion_solvar.fourier.resampling import resample_map, resample_mask
-from relion_solvar.optics.symmetry import symmetry_operators
+from relion_solvar.optics.symmetry import symmetry_copies
+from relion_solvar.report.part_text import WHOLE_SHARE
 from relion_solvar.report.pictures import CONTOUR
 from relion_solvar.results.records import Fit, States
 
@@ -51,19 +51,14 @@ def make_scene(fit: Fit, states: States) -> Scene:
         return (resample_mask if is_mask else resample_map)(centred, side, width / box).numpy()
 
     maps, parts = np.stack([cut(each) for each in (fit.mean, *fit.components)]), None
-    if any(each.mass_share < 0.9 for each in states.parts):
+    if any(each.mass_share < WHOLE_SHARE for each in states.parts):
         no_part = np.where(maps[0] > level, 0.5, 1e-3)  # outside the mean, a part's colour reaches a voxel further
-        regions = (_with_mates(each.region, fit.symmetry if states.subunits else "C1") for each in states.parts)
+        group = fit.symmetry if states.subunits else "C1"
+        regions = (np.any(list(symmetry_copies(each.region, group, spline_order=0)), axis=0) for each in states.parts)
         parts = np.argmax([no_part, *(cut(each, True) for each in regions)], axis=0)
     radius = (np.quantile(np.linalg.norm(occupied - middle, axis=1), 0.999) + step) / (width / 2)
     voxel = fit.box * fit.pixel_size_angstrom * width / box / side
     return Scene(maps, parts, float(voxel), level, float(radius), _best_view(maps[np.r_[True, fit.supported]], level))
-
-
-def _with_mates(region: np.ndarray, group: str) -> np.ndarray:
-    """A subunit's `region` (b, b, b) in all its copies."""
-    centre, turns = np.full(3, len(region) // 2), symmetry_operators(group)[:, ::-1, ::-1]
-    return np.any([affine_transform(region, turn, centre - turn @ centre, order=0) for turn in turns], axis=0)
 
 
 def turned(maps: np.ndarray, view: np.ndarray, reach: float, shape: tuple[int, int, int]) -> np.ndarray:

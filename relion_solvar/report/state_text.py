@@ -10,7 +10,7 @@ from relion_solvar.results.records import UNRESOLVED_ANGSTROM, Fit, States
 def state_verdict(fit: Fit, states: States, sizes: np.ndarray) -> list[str]:
     """Paragraphs on the states, whose `sizes` (K,) count the particles that were not rejected."""
     reached = f"The consensus map reaches {resolution(states.consensus_resolution_angstrom)}."
-    consensus = " ".join([reached, *last_shell(fit, states)])
+    consensus = " ".join([reached, *pixel_size_limit(fit, states)])
     if fit.misfit:
         return [consensus]
     if not fit.supported.any() and len(sizes) == 1:
@@ -21,12 +21,12 @@ def state_verdict(fit: Fit, states: States, sizes: np.ndarray) -> list[str]:
     return [" ".join(state_sentences(fit, states)), maps]
 
 
-def last_shell(fit: Fit, states: States) -> list[str]:
+def pixel_size_limit(fit: Fit, states: States) -> list[str]:
     """A sentence, if the best resolution is set by the pixel size and not by the particles."""
     limit = fit.box * fit.pixel_size_angstrom / (fit.box // 2 - 1)
     if states.consensus_resolution_angstrom > 1.0001 * limit:
         return []
-    return [f"{resolution(limit)} is only the last shell at this pixel size, where the FSC had not yet fallen."]
+    return [f"{resolution(limit)} is only the limit that the pixel size sets: the FSC had not yet fallen there."]
 
 
 def state_table(states: States, sizes: np.ndarray) -> list[list[str]]:
@@ -42,8 +42,8 @@ def state_table(states: States, sizes: np.ndarray) -> list[list[str]]:
             classes[k],
             population(states.population[k], states.population_error[k]),
             f"{size:,}",
-            resolution(states.moving_resolution_angstrom[k]),
-            resolution(states.resolution_angstrom[k]),
+            resolution(states.moving_resolution_angstrom[k], "none"),
+            resolution(states.resolution_angstrom[k], "none"),
         ]
         for k, size in enumerate(sizes)
     ]

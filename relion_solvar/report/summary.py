@@ -18,7 +18,8 @@ from relion_solvar.report.phrases import joined, resolution
 from relion_solvar.report.state_text import state_verdict
 from relion_solvar.results.records import Fit, States
 
-MOST_REJECTED = 0.5
+MOST_REJECTED = 0.5  # share of the particles, above which the verdict warns
+LARGEST_LIMIT = 0.5  # share of the mass. A limit of detection above it says nothing, and is not quoted
 MOST_LISTED = 6
 
 _ADVICE = {
@@ -172,7 +173,7 @@ def component_table(fit: Fit) -> list[list[str]]:
         [
             str(j + 1),
             f"{shares[j]:.1%}",
-            resolution(fit.component_resolution_angstrom[j]),
+            resolution(fit.component_resolution_angstrom[j], "none"),
             f"{fit.agreement[j]:.2f}",
             f"{fit.evidence[j]:.1f} s.e.",
             f"{sigmas[j]:.2f} s.d.",
@@ -233,7 +234,7 @@ def _sensitivity(fit: Fit) -> str:
     advice, limit = "More particles or a focus mask may show it.", fit.detection_limit
     if limit is None:
         return f"A change that is small or rare can hide in the noise. {advice}"
-    if limit.mass_share > 0.5:
+    if limit.mass_share > LARGEST_LIMIT:
         return f"With this noise and so few particles, even a change of half the molecule could hide. {advice}"
     return (
         f"With this noise and number of particles, a piece of about {100 * limit.mass_share:.2g}% of the molecule's "

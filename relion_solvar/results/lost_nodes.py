@@ -14,7 +14,7 @@ from relion_solvar.io.atomic import atomic_path, write_text
 from relion_solvar.results.nodes import PIPELINE_FILE, Node
 
 _NOTE = "relion_solvar: blank, because the last run has no such output"
-_NUMBERED = re.compile(r"(states|components|frames)/\w+\.(mrc|star)")
+_NUMBERED = re.compile(r"(states|components|frames|parts|subunits)/\w+\.(mrc|star)")
 _MRC_HEADER_BYTES = 1024
 
 

@@ -11,7 +11,7 @@ from relion_solvar.fourier.resampling import resample_map, resample_mask
 from relion_solvar.io.csv import write_csv
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.particle_table import ParticleTable
-from relion_solvar.io.star.files import write_particle_columns, write_tables
+from relion_solvar.io.star.files import write_tables
 from relion_solvar.results import names, stored
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, States
@@ -31,7 +31,7 @@ def clear(directory: Path, patterns: tuple[str, ...]) -> None:
 def write_model(directory: Path, table: ParticleTable, fit: Fit, states: States) -> None:
     stored.save(directory / names.STATES, states)
     latents = latent_table(fit, states, table)
-    write_particle_columns(directory / names.LATENTS_STAR, "latents", latents)
+    write_tables(directory / names.LATENTS_STAR, {"latents": latents})
     write_csv(directory / names.LATENTS_CSV, latents)
     write_tables(directory / names.MODEL_STAR, model_tables(fit, states))
 
@@ -52,9 +52,6 @@ def write_volumes(directory: Path, fit: Fit, mask: np.ndarray) -> list[Node]:
         nodes.append(Node(directory / names.component(number), NodeKind.MAP))
         write_map(nodes[-1].path, volume, fit.pixel_size_angstrom)
     write_map(directory / names.VARIANCE, variance, fit.pixel_size_angstrom)
-    write_map(
-        directory / names.MASK,
-        resample_mask(torch.from_numpy(mask), fit.box).numpy().clip(0, 1),
-        fit.pixel_size_angstrom,
-    )
+    mask = resample_mask(torch.from_numpy(mask), fit.box).numpy().clip(0, 1)
+    write_map(directory / names.MASK, mask, fit.pixel_size_angstrom)
     return [*nodes, Node(directory / names.VARIANCE, NodeKind.MAP), Node(directory / names.MASK, NodeKind.MASK)]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.particles.particle_table import ParticleTable
-from relion_solvar.io.star.files import write_particle_columns
+from relion_solvar.io.star.files import write_tables
 from relion_solvar.results import names
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit
@@ -43,7 +43,7 @@ def write_subunits(directory: Path, table: ParticleTable, fit: Fit, subunits: Su
         "solvarProbability": subunits.probability.ravel(),
         **({} if subunits.coordinate is None else {"solvarCoordinate": subunits.coordinate.ravel()}),
     }
-    write_particle_columns(directory / names.SUBUNITS, "subunits", columns)
+    write_tables(directory / names.SUBUNITS, {"subunits": columns})
     mean, nodes = resample_map(torch.from_numpy(fit.mean), fit.box), []
     for number, centre in enumerate(subunits.centres.astype(np.float32), 1):
         change = resample_map(torch.from_numpy(np.tensordot(centre, fit.copies.components, 1)), fit.box)

@@ -1,4 +1,4 @@
-"""Pictures of what lies in the beam besides a sound particle, before the CTF. They are (L, L) [y, x].
+"""Pictures of what lies in the beam besides a good particle, before the CTF. They are (L, L) [y, x].
 
 `diameter` is the molecule's, in pixels.
 """

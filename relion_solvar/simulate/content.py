@@ -7,7 +7,7 @@ import numpy as np
 from relion_solvar.simulate.scenes import Scene
 from relion_solvar.simulate.settings import SimulationSettings
 
-SOUND, JUNK, LOST = 0, 1, 2  # the values of `kind`
+GOOD, JUNK, LOST = 0, 1, 2  # the values of `kind`
 PER_MICROGRAPH = 80  # consecutive rows
 
 _LEAST_CONTRAST = 0.2
@@ -35,7 +35,7 @@ class Content:
 
     @property
     def kind(self) -> np.ndarray:
-        return np.select([self.blank | self.foreign | self.debris | self.damaged, self.lost], [JUNK, LOST], SOUND)
+        return np.select([self.blank | self.foreign | self.debris | self.damaged, self.lost], [JUNK, LOST], GOOD)
 
 
 def stream(settings: SimulationSettings, purpose: str) -> np.random.Generator:

@@ -65,9 +65,7 @@ class Microscope:
 
     def _ctf(self, rows: np.ndarray) -> Tensor:
         """(n, p) as the stored images have it."""
-        index = self.particles.group[rows[0]]
-        ctf, group = self._optics[index].ctf(self.particles, rows), self.particles.groups[index]
-        return ctf**2 if group.premultiplied else ctf.abs() if group.phase_flipped else ctf
+        return self._optics[self.particles.group[rows[0]]].stored_ctf(self.particles, rows)
 
     def _render(self, volume: np.ndarray, rows: np.ndarray, ctf: Tensor) -> Tensor:
         index = self.particles.group[rows[0]]

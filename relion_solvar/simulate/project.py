@@ -2,7 +2,7 @@
 
 truth.npz holds, for each of the n rows of particles.star: `state` (n,), an index into states.npy; `coordinates`
 (n, parts), where each moving part stands; `angle` (n,), the first of these; `contrast` (n,); `kind` (n,), which is 0
-for a sound particle, 1 for junk and 2 for a wrong pose in perturbed.star; and `outlier` (n,), true for junk.
+for a good particle, 1 for junk and 2 for a wrong pose in perturbed.star; and `outlier` (n,), true for junk.
 It also holds `cutoff` and the `settings` as text.
 """
 

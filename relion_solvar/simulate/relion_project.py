@@ -2,7 +2,6 @@
 
 import subprocess
 import tempfile
-from dataclasses import fields, replace
 from pathlib import Path
 
 import mrcfile
@@ -19,13 +18,11 @@ from relion_solvar.simulate.tables import write_particles
 def relion_signal(particles: ParticleSet, volume: np.ndarray, rows: np.ndarray, directory: Path) -> Tensor:
     """As `Microscope.signal`, for one optics group without aberrations. Scratch files go into `directory`."""
     (group,) = particles.groups
-    columns = {field.name: getattr(particles, field.name) for field in fields(particles)}
-    chosen = {name: column[rows] for name, column in columns.items() if isinstance(column, np.ndarray)}
     command = f"relion_project --i map.mrc --ang rows.star --o images --ctf --angpix {group.pixel_size_angstrom}"
     with tempfile.TemporaryDirectory(dir=directory) as name:
         scratch = Path(name)
         write_map(scratch / "map.mrc", volume, group.pixel_size_angstrom)
-        write_particles(scratch / "rows.star", replace(particles, **chosen))
+        write_particles(scratch / "rows.star", particles.select(rows))
         try:
             subprocess.run(command.split(), cwd=scratch, capture_output=True, text=True, errors="replace", check=True)
         except OSError as error:

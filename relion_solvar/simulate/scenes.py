@@ -18,9 +18,7 @@ class Part:
     """Something that varies, independently of the other parts."""
 
     forms: Sequence[np.ndarray]  # each (atoms, 3)
-    values: (
-        np.ndarray
-    )  # (forms,) the true coordinate: an angle, a distance, 0 for absent and 1 for present, or a number
+    values: np.ndarray  # (forms,) the true coordinate: an angle, a distance, 0 or 1 for absent or present, or a number
     focus: bool = False  # whether it gets a mask of its own
 
 
@@ -159,9 +157,8 @@ def _ladder(rng: np.random.Generator) -> Scene:
 def _floppy(rng: np.random.Generator) -> Scene:
     fixed, lobe, count = _core(rng), _domain(rng, (0, 0, 0), (0.09, 0.1, 0.13)), 128
     height, bearing = rng.uniform(0.55, 1, count), rng.uniform(0, 2 * np.pi, count)  # a cone of 57 degrees
-    outward = np.column_stack(
-        [np.sqrt(1 - height**2) * np.cos(bearing), np.sqrt(1 - height**2) * np.sin(bearing), height]
-    )
+    ring = np.sqrt(1 - height**2)
+    outward = np.column_stack([ring * np.cos(bearing), ring * np.sin(bearing), height])
     places = outward * rng.uniform(0.17, 0.24, (count, 1)) + (0.03, 0.02, 0)
     turns = Rotation.random(count, rng).as_matrix()
     forms = [lobe @ turn.T + place for turn, place in zip(turns, places, strict=True)]

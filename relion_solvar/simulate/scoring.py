@@ -16,7 +16,7 @@ from relion_solvar.io.tomography.labels import SERIES_NAME
 from relion_solvar.io.tomography.tilt_table import TiltTable
 from relion_solvar.optics.poses import rotations_from_euler
 from relion_solvar.simulate import names
-from relion_solvar.simulate.content import JUNK, LOST, SOUND
+from relion_solvar.simulate.content import GOOD, JUNK, LOST
 
 _SCORED_COMPONENTS = 3
 _TRUE_SPAN = 0.99  # share of the true variance held by the components that count as true
@@ -33,7 +33,7 @@ class Truth:
     mask: np.ndarray  # (L, L, L)
     state: np.ndarray  # (n,) index into `states`
     contrast: np.ndarray  # (n,)
-    kind: np.ndarray  # (n,) 0 for a sound particle, 1 for junk, 2 for a wrong pose in perturbed.star
+    kind: np.ndarray  # (n,) 0 for a good particle, 1 for junk, 2 for a wrong pose in perturbed.star
     euler_degrees: np.ndarray  # (n, 3)
     origin_angstrom: np.ndarray  # (n, 2), or (n, 3) with tilts
 
@@ -45,7 +45,7 @@ class Truth:
         rows = np.array([row_of[name] for name in read_table(star or true).particles.text(labels.IMAGE_NAME)])
         with np.load(directory / names.TRUTH) as stored:
             junk = stored.get("outlier", np.zeros(len(row_of), bool))
-            columns = stored["state"], stored["contrast"], stored.get("kind", np.where(junk, JUNK, SOUND))
+            columns = stored["state"], stored["contrast"], stored.get("kind", np.where(junk, JUNK, GOOD))
         states, mask = np.load(directory / names.STATES, mmap_mode="r"), read_map(directory / names.MASK)[0]
         return cls(states, mask, *columns, *read_poses(true)).select(rows)
 
@@ -61,7 +61,7 @@ class Truth:
     @property
     def sound(self) -> np.ndarray:
         """(n,) bool."""
-        return self.kind == SOUND
+        return self.kind == GOOD
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -120,7 +120,7 @@ class Truth:
     def cleaning(self, flagged: np.ndarray, given: np.ndarray, euler_degrees: np.ndarray) -> dict[str, float]:
         """What became of junk and wrong poses. `flagged` (n,) marks rejected rows, and `given` (n,) is their state.
 
-        `good_flagged` and `junk_flagged` are shares of the sound rows and of the junk. `lost_recovered` is the share
+        `good_flagged` and `junk_flagged` are shares of the good rows and of the junk. `lost_recovered` is the share
         of the lost that end near their true pose, and `lost_missed` of those that neither do nor are flagged. In each
         of the `phantom_states`, most unflagged rows are junk or still lost. A share of no rows is left out.
         """
@@ -134,9 +134,8 @@ class Truth:
             "lost_missed": (~recovered & ~flagged)[lost],
         }
         phantoms = sum(bad[~flagged & (given == state)].mean() > 0.5 for state in np.unique(given[~flagged]))
-        return {name: float(rows.mean()) for name, rows in shares.items() if len(rows)} | {
-            "phantom_states": int(phantoms)
-        }
+        scores = {name: float(rows.mean()) for name, rows in shares.items() if len(rows)}
+        return scores | {"phantom_states": int(phantoms)}
 
     def classes_found(self, given: np.ndarray) -> int:
         """How many true states are the majority of some reported state. `given` (n,) is each row's, from 0."""
@@ -156,7 +155,7 @@ class Truth:
     def state_auc(self, maps: Sequence[np.ndarray], given: np.ndarray) -> float:
         """Mean area, at most 0.5, under the masked FSC between a particle's true map and the one that it was given.
 
-        `given` (n,) is each row's index into `maps`. A sound row that has none, marked by -1, scores 0.
+        `given` (n,) is each row's index into `maps`. A good row that has none, marked by -1, scores 0.
         """
         return self._auc(maps, given, self.mask)
 
@@ -175,7 +174,7 @@ class Truth:
         return float(total / self.sound.sum())
 
     def _confusion(self, given: np.ndarray, reported: int) -> np.ndarray:
-        """(K, reported) how many sound rows of each true state each reported state has."""
+        """(K, reported) how many good rows of each true state each reported state has."""
         counts, rows = np.zeros((len(self.states), reported)), self.sound & (given >= 0)
         np.add.at(counts, (self.state[rows], given[rows]), 1)
         return counts

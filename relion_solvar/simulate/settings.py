@@ -114,11 +114,8 @@ class SimulationSettings:
                 raise SolvarError(f"--{name} takes a number from {low} to {high}, not {getattr(self, name)}.")
         if not 1 <= len(self.groups) <= self.particles:
             raise SolvarError(f"Give between 1 and {self.particles} optics groups, not {len(self.groups)}.")
-        if any(
-            not 0.1 <= group.pixel_size_angstrom <= 100
-            for group in self.groups
-            if group.pixel_size_angstrom is not None
-        ):
+        pixel_sizes = [group.pixel_size_angstrom for group in self.groups]
+        if any(size is not None and not 0.1 <= size <= 100 for size in pixel_sizes):
             raise SolvarError("--pixel_size takes a number of angstroms from 0.1 to 100.")
         if self.molecules and self.scene != SimulationSettings.scene:
             raise SolvarError("--molecules takes the place of --scene. Give only one of them.")
@@ -127,7 +124,7 @@ class SimulationSettings:
         if self.tilts and self.particles * self.tilts > _RANGES["particles"][1]:
             raise SolvarError(f"--particles times --tilts is past the limit of {_RANGES['particles'][1]:,} images.")
         if self.outliers + self.junk_share + self.lost_share >= 1:
-            raise SolvarError("--junk, --lost and --outliers leave no sound particle. Give smaller shares.")
+            raise SolvarError("--junk, --lost and --outliers leave no good particle. Give smaller shares.")
 
     def _check_relion_can_render(self) -> None:
         first = self.groups[0]

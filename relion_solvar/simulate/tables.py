@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from relion_solvar.io.mrc_header import PLAIN_HEADER_BYTES
 from relion_solvar.io.particles import labels
 from relion_solvar.io.particles.description import OpticsGroup, ParticleSet, Stack
 from relion_solvar.io.star.files import write_tables
@@ -16,7 +17,6 @@ from relion_solvar.simulate import names
 from relion_solvar.simulate.content import PER_MICROGRAPH, stream
 from relion_solvar.simulate.settings import Group, SimulationSettings
 
-_HEADER_BYTES = 1024
 _DEFOCUS_ANGSTROM = (9000, 28000)
 _ORIGIN_SD = 0.02  # box widths
 _DEFOCUS_ERROR_SD_ANGSTROM = 400
@@ -40,7 +40,7 @@ def draw_particles(settings: SimulationSettings, width_angstrom: float, rng: np.
         members = np.flatnonzero(stack == index)
         image[members] = np.arange(len(members))
         path = Path(names.other_stack(box) if index else names.STACK)
-        stacks.append(Stack(path, box, len(members), np.dtype(np.float32), _HEADER_BYTES))
+        stacks.append(Stack(path, box, len(members), np.dtype(np.float32), PLAIN_HEADER_BYTES))
 
     # Finer pixels get less defocus, so that the signal which the CTF displaces stays inside the box.
     defocus = rng.uniform(*_DEFOCUS_ANGSTROM, count) * min(1, groups[0].pixel_size_angstrom / 3)
@@ -59,9 +59,9 @@ def draw_particles(settings: SimulationSettings, width_angstrom: float, rng: np.
         ctf_scale=np.array([spec.ctf_scale for spec in specs], float)[group],
         half=rng.permutation(np.arange(count) % 2),
     )
-    return (
-        _with_preferred_views(particles, stream(settings, "views")) if "views" in settings.active_flaws else particles
-    )
+    if "views" in settings.active_flaws:
+        return _with_preferred_views(particles, stream(settings, "views"))
+    return particles
 
 
 def with_pose_errors(particles: ParticleSet, settings: SimulationSettings, rng: np.random.Generator) -> ParticleSet:

@@ -35,10 +35,8 @@ def draw_tilt_series(settings: SimulationSettings, single: ParticleSet) -> Tilte
     lacking = (rng.random(count) < _NEAR_EDGE) * rng.integers(0, tilts_each // 4 + 1, count)
     particle, number = np.nonzero(np.arange(tilts_each) < (tilts_each - lacking)[:, None])
     stacks = [
-        replace(
-            single.stacks[single.stack[row]], path=Path(names.tilt_stack(series[row] + 1, row + 1)), count=int(held)
-        )
-        for row, held in enumerate(tilts_each - lacking)
+        replace(single.stacks[single.stack[row]], path=Path(names.tilt_stack(series[row] + 1, row + 1)), count=held)
+        for row, held in enumerate((tilts_each - lacking).tolist())
     ]
     return TiltedParticles(
         groups=tuple(replace(group, odd_zernike=()) for group in single.groups),  # extraction removes that phase

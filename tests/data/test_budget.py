@@ -41,4 +41,5 @@ def test_the_halves_share_the_sweeps_that_read_the_stacks_if_there_is_room():
 
 def test_the_cache_gives_way_to_the_maps():
     plan, sizes = budget.SolverPlan(10, GIB, "device", 7 * GIB), MapSizes(128, 8, 10, 128)
-    assert [budget.keeps_cache(Memory(size * GIB, None), plan, *sizes) for size in (7.5, 16)] == [False, True]
+    room = [budget.has_room_beside_maps(Memory(size * GIB, None), plan.held_bytes, sizes) for size in (7.5, 16)]
+    assert room == [False, True]

@@ -76,11 +76,11 @@ def test_no_variability_names_what_narrowed_the_search():
         assert re.findall(r"--\w+", text) == ["--highpass", "--box", "--focus_mask"]
 
 
-def test_a_resolution_that_is_only_the_last_shell_is_called_that():
+def test_a_resolution_that_is_only_the_limit_of_the_pixel_size_is_called_that():
     fit, states = make_results()
     for angstrom, is_last in ((128 / 15, True), (128 / 14, False)):
         text = " ".join(verdict(make_summary(fit, replace(states, consensus_resolution_angstrom=angstrom))))
-        assert ("only the last shell" in text) == is_last
+        assert ("only the limit that the pixel size sets" in text) == is_last
 
 
 def test_the_verdict_gives_what_differs_beside_the_whole_map():

@@ -13,7 +13,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.maps import read_map
 from relion_solvar.io.particles.particle_table import read_table
 from relion_solvar.io.particles.stacks import read_images
-from relion_solvar.io.star.files import write_particle_columns
+from relion_solvar.io.star.files import write_tables
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -32,7 +32,7 @@ def test_text_round_trip(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "round_trip.star"
     labels = ["rlnImageName", "b", "c", "d"][: len(rows[0])]
     columns = dict(zip(labels, zip(*rows, strict=True), strict=True))
-    write_particle_columns(path, "particles", columns)
+    write_tables(path, {"particles": columns})
     read_table(path).write(path)
     tables = star_text(path)
     assert tables["particles"].to_numpy().tolist() == rows

@@ -14,7 +14,7 @@ from relion_solvar.io import text_columns
 from relion_solvar.io.csv import write_csv
 from relion_solvar.io.particles.particle_table import read_table
 from relion_solvar.io.particles.reading import read_particles
-from relion_solvar.io.star.files import write_particle_columns, write_tables
+from relion_solvar.io.star.files import write_tables
 
 ODD_VALUES = ["00255", "1e5", "-7.04404e-04", "[1,2.50]", '"two words"', "'x'", '""', "caf\u00e9"]
 CHANGED = np.arange(8) % 3 == 0
@@ -135,7 +135,7 @@ def test_new_tables_as_starfile_reads_them(project):
             "flag": [True, False, True, True, False],
         }
     )
-    write_particle_columns(project.path, "latents", frame)
+    write_tables(project.path, {"latents": frame})
     theirs = starfile.read(project.path)
     assert theirs["text"].tolist() == frame["text"].tolist()
     np.testing.assert_allclose(theirs.iloc[:, 1:], frame.iloc[:, 1:].to_numpy(float), rtol=1e-7)
@@ -155,7 +155,7 @@ def test_failed_write_leaves_the_old_file(tmp_path, value):
     path = tmp_path / "out.star"
     path.write_text("old")
     with pytest.raises(SolvarError, match="out.star"):
-        write_particle_columns(path, "latents", {"a": [value]})
+        write_tables(path, {"latents": {"a": [value]}})
     if not isinstance(value, str):
         with pytest.raises(SolvarError, match="out.star"):
             write_tables(path, {"first": {"a": 1}, "second": {"a": [value]}})
