@@ -10,12 +10,13 @@ from relion_solvar.kernels.choice import choose_kernel
 from relion_solvar.options.domain import DomainOptions
 from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.domain import images, rounds, search, subtraction, writing
+from relion_solvar.pipeline.partition import on_writer
 from relion_solvar.results import domain_files
 from relion_solvar.results.nodes import Node
 from relion_solvar.runner.context import Job
 
-_WRITTEN_MAPS = 6
-_VIEW_BYTES = 1500
+_WRITTEN_MAPS = 6  # two half-maps, their sum, the body and two masks
+_VIEW_BYTES = 1500  # a view's placements and evidence
 
 
 def run(options: DomainOptions, job: Job) -> list[Node]:
@@ -26,7 +27,7 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
         fit = finished.fit
         search.check_subtraction(options, given.particles)
         choice = search.read_choice(options, finished, given.particles.reference, job)
-        rows = search.sound_rows(options, finished, given.particles.half)
+        rows = search.good_rows(options, finished, given.particles.half)
         written = 4.0 * _WRITTEN_MAPS * fit.box**3 + 1500 * len(rows)
         written += subtraction.stack_bytes(given.particles, rows & options.subtract)
         demands = images.Demands(
@@ -34,7 +35,8 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
         )
         plan = images.plan_images(given.particles, fit, halves, rows, demands, options, job, device)
     with job.stage("Finding the domain"):
-        found = search.search(options, finished, halves, np.flatnonzero(rows), choice, job)
+        # The writer searches, so that all processes have the very same domain.
+        found = on_writer(job, lambda: search.search(options, finished, halves, np.flatnonzero(rows), choice, job))
     job.clear_results(domain_files.RESULTS)
     with job.stage("Reading the images"):
         start = [

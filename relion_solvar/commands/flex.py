@@ -12,6 +12,7 @@ from relion_solvar.pipeline.devices import select_device
 from relion_solvar.pipeline.domain import images, search
 from relion_solvar.pipeline.domain.rounds import fingerprint_of
 from relion_solvar.pipeline.flex import rounds, start, writing
+from relion_solvar.pipeline.partition import on_writer
 from relion_solvar.results import flex_files
 from relion_solvar.results.nodes import Node
 from relion_solvar.runner.context import Job
@@ -24,14 +25,14 @@ def run(options: FlexOptions, job: Job) -> list[Node]:
         device = select_device(job)
         finished, halves, given = search.open_model(options, job)
         fit, particles = finished.fit, given.particles
-        rows, written = search.sound_rows(options, finished, particles.half), 4 * writing.WRITTEN_MAPS * fit.box**3
+        rows, written = search.good_rows(options, finished, particles.half), 4 * writing.WRITTEN_MAPS * fit.box**3
         demands = images.Demands(
             refinement.ROUND_BANDS, refinement.held_bytes, _VIEW_BYTES, written, flex_files.RESULTS
         )
         plan = images.plan_images(particles, fit, halves, rows, demands, options, job, device)
     with job.stage("Dividing the molecule into patches"):
         both = images.half_views(particles, fit, halves, rows)
-        first = search.on_writer(job, lambda: start.start(options, finished, halves, np.flatnonzero(rows), both))
+        first = on_writer(job, lambda: start.start(options, finished, halves, np.flatnonzero(rows), both))
     job.clear_results(flex_files.RESULTS)
     with job.stage("Reading the images"):
         feeder = images.cached_images(particles, halves, both, plan, options, job, device)

@@ -71,10 +71,10 @@ def _write_results(
 ) -> list[Node]:
     """The stages that the writer does alone."""
     options = checked.options
-    with job.stage("Comparing the half-maps and embedding the latents"):
+    with job.stage("Comparing the half-maps and computing the UMAP"):
         quality, mask_nodes = write_sums(request, job.directory, job)
         states = _states(fit, found, quality, options.seed)
-    with job.stage("Finding the parts"):
+    with job.stage("Finding the parts that vary"):
         parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, subunits, options, job)
         states = replace(states, parts=parts, couplings=couplings, subunits=subunits)
     with job.stage("Comparing the optics groups and tracing the free energy"):

@@ -7,7 +7,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.atomic import write_text
 from relion_solvar.io.maps import write_map
 from relion_solvar.io.star.files import write_tables
-from relion_solvar.latents.paths import along_curve, likeliest_path
+from relion_solvar.latents.paths import PERCENTILES, along_curve, likeliest_path
 from relion_solvar.latents.shapes import Continuum
 from relion_solvar.options.follow_up import TrajectoryOptions
 from relion_solvar.pipeline.plans import announce_needs
@@ -17,7 +17,6 @@ from relion_solvar.results.finished import FinishedJob, open_job
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.runner.context import Job
 
-PERCENTILES = (2, 98)  # of the particles' latents, between which a component is played
 _MAPS_HELD = 6  # while one is resized and written
 
 
@@ -62,15 +61,15 @@ def _find_path(options: TrajectoryOptions, finished: FinishedJob, job: Job) -> t
         ends, scale = centres[[first - 1, last - 1]], np.sqrt(fit.eigenvalues)
         line = _line(finished, options.between)
         if line is None or line.path is None:
-            job.say(f"   The likeliest path from state {first} to state {last}")
+            job.say(f"   The maps follow the likeliest path from state {first} to state {last}.")
             return likeliest_path(
                 fit.latents, fit.latent_covariance, ends, options.frames, scale, options.seed, rows
             ), False
         if options.between:
-            job.say(f"   Along the continuum from state {first} to state {last}")
+            job.say(f"   The maps follow the continuum from state {first} to state {last}.")
             return along_curve(line.path, line.closed, ends, options.frames, scale), False
-        way = "Round the loop" if line.closed else "From end to end of the continuum"
-        job.say(f"   {way}, through states {line.first + 1} to {line.last + 1}")
+        way = "round the loop" if line.closed else "from end to end of the continuum"
+        job.say(f"   The maps go {way}, through states {line.first + 1} to {line.last + 1}.")
         return along_curve(line.path, line.closed, None, options.frames, scale), line.closed
 
     number = options.component or 1
@@ -78,7 +77,7 @@ def _find_path(options: TrajectoryOptions, finished: FinishedJob, job: Job) -> t
     if not fit.supported[number - 1]:
         job.warn(f"The half-sets do not support component {number}, so the trajectory shows noise.")
     low, high = np.percentile(fit.latents[rows, number - 1], PERCENTILES)
-    job.say(f"   Along component {number}, from {low:.2f} to {high:.2f} standard deviations")
+    job.say(f"   The maps follow component {number}, from {low:.2f} to {high:.2f} standard deviations.")
     return np.outer(np.linspace(low, high, options.frames), np.eye(fit.rank)[number - 1]), False
 
 

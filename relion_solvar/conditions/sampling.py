@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relion_solvar.latents.confounds import viewing_directions
 from relion_solvar.latents.kmeans import kmeans
 from relion_solvar.latents.likelihood import CHUNK_VALUES, sample_rows
 
@@ -47,6 +48,5 @@ def draw_sample(condition: np.ndarray, euler_degrees: np.ndarray, micrograph: np
 
 def _view_groups(euler_degrees: np.ndarray) -> np.ndarray:
     """(n,) from 0. Opposite directions give one view, mirrored."""
-    rot, tilt = np.radians(euler_degrees[:, :2]).T
-    direction = np.column_stack([np.cos(rot) * np.sin(tilt), np.sin(rot) * np.sin(tilt), np.cos(tilt)])
-    return kmeans((direction[:, :, None] * direction[:, None]).reshape(-1, 9), min(VIEWS, len(rot)), seed=0)
+    direction = viewing_directions(euler_degrees)
+    return kmeans((direction[:, :, None] * direction[:, None]).reshape(-1, 9), min(VIEWS, len(direction)), seed=0)

@@ -15,8 +15,8 @@ from scipy import sparse, special
 
 from relion_solvar.conditions.sampling import Sample
 from relion_solvar.conditions.shapes import Shares
+from relion_solvar.latents.populations import CLASS_SD
 
-CLASS_SD = 3.0  # prior on a class's log weight: so wide that only the particles decide
 LEAST_SD = 0.2  # of a log weight, for a learnt prior. Any narrower, and the errors would claim more than was seen
 
 _MOST_STEPS, _MOST_DAMPING = 25, 20  # at which the fit stops unsettled. Three failed steps in a row reach that damping

@@ -16,13 +16,10 @@ from relion_solvar.kernels.interface import IMAGE, Kernel
 
 # Constants that shape the result
 STEPS = 36  # at which the domain is tried
-MARGIN = (
-    0.4  # of the estimates' own range, added at each end. They fall short by less, unless images say next to nothing
-)
+MARGIN = 0.4  # of the estimates' range, added at each end. They fall short by less, unless images say next to nothing
 SETTLED = 1e-5  # log-likelihood for each particle. A step of the fit that gains less only sharpens noise
 RESAMPLES = 20  # of the particles, whose scatter gives the error to within a sixth
-
-_MOST_FITTING_STEPS = 500
+_MOST_FITTING_STEPS = 500  # a bound on the time, where the fit does not settle
 
 
 @dataclass(frozen=True)
@@ -46,10 +43,8 @@ def scan(
 
     The domain's placements have it at the (count,) places `own`, and `twist` (6,) takes it one unit further.
     """
-    grid, position = (
-        kernel.to_grid(domain.volume[None], domain.sampling.oversampling),
-        half.views.tensor(half.views.position),
-    )
+    grid = kernel.to_grid(domain.volume[None], domain.sampling.oversampling)
+    position = half.views.tensor(half.views.position)
     found = half.contrast.new_zeros((len(places), len(half.views)))
     for owner, images in residuals(kernel, half, [body], domain.sampling.band, first_shell=1):
         contrast, index = half.contrast.index_select(0, owner), position.index_select(0, owner)

@@ -30,9 +30,8 @@ LEAST_CHOSEN = 0.002  # of the peak variance. A user's mask with less holds only
 ROUNDS = 8  # of placing the domain and choosing its voxels. After four, a small turn still falls short by 7%
 FOLLOWED_ROUNDS = 2  # of those, in which it is followed anew from the reference
 LEAST_FOUND = 0.35  # of its density. A waypoint with less lacks it; an even blend of two places still has half
-
-_EVIDENCE_WAYPOINTS = 8
-_BODY_POINTS = 4000
+_EVIDENCE_WAYPOINTS = 8  # from whose changes the domain's voxels are chosen. The time grows with them
+_BODY_POINTS = 4000  # voxels at which the body is fitted: enough, though the moving ones lose their weight
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,8 @@ FURTHEST_HINGE = 0.5  # box widths from the domain. A turn about a point beyond 
 FULL_TURN_GAP = 30.0  # degrees. With no wider gap among the particles, the domain goes all the way round
 PEAK_WIDTH = 0.3  # pixels within which placements count as the same, when the commonest is sought
 RANGE_PERCENTILES = (1, 99)  # of the particles, between which a range is stated: the last few may be misplaced
-
-_PEAK_SAMPLE = 1000
-_PEAK_STEPS = 10
+_PEAK_SAMPLE = 1000  # placements among which that search starts. Every pair of them is compared
+_PEAK_STEPS = 10  # of mean shift, from a start that is already on the peak
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ def commonest(placements: Tensor, near: Tensor, metric: Tensor, box: int) -> Ten
     points = twists @ torch.linalg.cholesky(metric.double() + 1e-12 * torch.eye(6)) * (box / PEAK_WIDTH)
     sample = points[near][:: -(-int(near.sum()) // _PEAK_SAMPLE)]
     peak = sample[torch.exp(-torch.cdist(sample, sample).square() / 2).sum(1).argmax()]
-    for _ in range(_PEAK_STEPS):  # of mean shift
+    for _ in range(_PEAK_STEPS):
         weights = torch.softmax(-(points - peak).square().sum(1) / 2, 0)
         peak = weights @ points
     return (first @ from_twist(weights @ twists)).float()

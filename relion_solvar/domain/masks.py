@@ -12,8 +12,7 @@ from relion_solvar.fourier.volumes import blur
 MARGIN = 1.0  # voxels around the domain, for weak density at its surface
 EDGE = 3.0  # voxels over which a mask falls to 0. A sharp edge would correlate the halves
 SEAM = 2.0  # voxels over which the domain gives way to the body where they touch
-
-_ROUNDING = 2e-3
+_ROUNDING = 2e-3  # a blurred mask that is within this of 0 or 1 is set to that
 
 
 def envelope(inside: Tensor) -> Tensor:

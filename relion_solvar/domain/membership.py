@@ -16,8 +16,7 @@ from relion_solvar.domain.rigid import inverse, moved, values_at, voxel_points
 
 # Constants that shape the result
 COHESION = 0.1  # weight of a voxel's ties to its neighbours, relative to what the motion says of a typical voxel
-
-_STEPS = 60
+_STEPS = 60  # of L-BFGS in each round. The next round goes on from there
 
 
 def domain_shares(reference: Tensor, dense: Tensor, changes: Tensor, placements: Tensor, start: Tensor) -> Tensor:

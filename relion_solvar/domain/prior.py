@@ -17,9 +17,9 @@ FIRST_SPREAD = 0.003  # box widths by which the domain is first taken to stray i
 CENTRE_REACH = 0.01  # box widths. A centre that few images speak for moves by no more than about this in a step
 MOST_FACTOR = 2.0  # by which one step may change a variance, which keeps the steps from overshooting
 LEARNING_STEPS = 6  # in each round
+SAMPLE_VIEWS = 20_000  # that are enough for the prior and for coarse maps
 
-_SAMPLE = 20_000
-_CHUNK = 8192
+_CHUNK = 8192  # views at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def learnt(prior: MotionPrior, evidence: Evidence, metric: Tensor) -> MotionPrio
     spread is scaled by how much further the images lie from the centres than it predicts. Variances take only the
     square root of that ratio: with all of it they swing to and fro, and rounding decides where they end.
     """
-    evidence = evidence.part(slice(None, None, -(-len(evidence.slope) // _SAMPLE)))
+    evidence = evidence.part(slice(None, None, -(-len(evidence.slope) // SAMPLE_VIEWS)))
     towards, moves = _towards_centres(prior, evidence), evidence.slope.new_zeros((len(prior.centres), 6))
     identity = torch.eye(6, device=moves.device)
     for _ in range(LEARNING_STEPS):

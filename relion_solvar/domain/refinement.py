@@ -12,7 +12,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from relion_solvar.domain.masks import on_box
-from relion_solvar.domain.prior import Evidence, MotionPrior, best_placements, learnt
+from relion_solvar.domain.prior import SAMPLE_VIEWS, Evidence, MotionPrior, best_placements, learnt
 from relion_solvar.domain.sweeps import HalfImages, Part, Sampling, observe, reconstruct
 from relion_solvar.fourier.resampling import resample_map
 from relion_solvar.fourier.shrinkage import shared_power, smoothed
@@ -24,7 +24,6 @@ from relion_solvar.kernels.interface import Kernel
 ROUND_BANDS = (0.5, 0.5, 0.6, 0.75)  # of the finest shell. Coarse rounds reach further; the last shells add little
 BEYOND_BAND = 1.6  # finest shell over the main job's band. A domain's sharp map tells more than a component's
 LEAST_BAND = 16  # shells. With fewer, a domain is a blob whose turn does not show
-SAMPLE_VIEWS = 20_000  # that are enough for the prior and for coarse maps
 MOST_STRIDE = 4  # a sample has at least every such view: a set is large because its images are weak
 
 

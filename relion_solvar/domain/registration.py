@@ -27,10 +27,10 @@ LEAST_MISFIT = 0.02  # of the part's squared density. Interpolation errs by this
 TURN_COST = 0.5  # the same for each squared radian within a fit. A rod would otherwise drift round its own axis
 STEP_DAMPING = 0.02  # of the average curvature, so that no step overshoots where the part is round
 
-_STEPS = 12
+_STEPS = 12  # of Gauss-Newton, at most
 _TURN = torch.tensor([1.0, 1, 1, 0, 0, 0])  # its part of a twist
 _SETTLED = 5e-4  # radians and box widths
-_COARSE_POINTS, _FINE_POINTS = 400, 3000
+_COARSE_POINTS, _FINE_POINTS = 400, 3000  # voxels at which a part is fitted. A blurred one needs fewer
 
 
 def blurred(volumes: Tensor, sigma_voxels: float) -> Tensor:

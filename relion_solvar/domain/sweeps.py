@@ -12,8 +12,7 @@ from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.reconstruction import damped_weight, divide, map_mix, real_maps
 from relion_solvar.solver.views import ImageSource, Poses, Views, Weighting
 
-_PIXELS_AT_ONCE = {"cpu": 1 << 21}  # of the subtracted images
-_PIXELS_AT_ONCE_ELSEWHERE = 1 << 25
+_CPU_PIXELS, _GPU_PIXELS = 1 << 21, 1 << 25  # of the subtracted images that are held at once
 
 
 @dataclass(frozen=True)
@@ -142,7 +141,7 @@ def residuals(
 def small_batches(half: HalfImages, weighting: Weighting) -> Iterator[tuple[Tensor, Batch]]:
     """Each image's view (m,), and the m images. A tomographic view has several."""
     device = half.views.device
-    size = max(_PIXELS_AT_ONCE.get(device.type, _PIXELS_AT_ONCE_ELSEWHERE) // weighting.pixels.shape[1], 16)
+    size = max((_CPU_PIXELS if device.type == "cpu" else _GPU_PIXELS) // weighting.pixels.shape[1], 16)
     for views, batch in half.views.batches(half.poses, weighting):
         owner = batch.per_image(views.start + torch.arange(len(batch.view_group), device=device))
         for start in range(0, len(batch), size):

@@ -11,9 +11,9 @@ from relion_solvar.domain.rigid import from_twist, moved, values_at, voxel_point
 from relion_solvar.flex.modes import Deformations
 from relion_solvar.flex.patches import Patches
 from relion_solvar.fourier.resampling import resample_mask
+from relion_solvar.latents.paths import PERCENTILES
 
 # Constants that shape the result
-PERCENTILES = (2, 98)  # of the particles, between which a mode is played
 PLAYED_SHARE = 0.15  # of the mean squared motion. A mode with less is not played
 FRAMES = 9  # of each mode
 MOST_PLAYED = 3  # modes, as each frame is a map on disk

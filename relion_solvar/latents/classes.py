@@ -65,12 +65,8 @@ def find_classes(particles: Posteriors, scale: np.ndarray, seed: int) -> tuple[l
 def _line(comparison: Comparison, particles: Posteriors) -> np.ndarray | None:
     """The knots (m, r) of an allowed line with gaps, less its empty ends."""
     for model in comparison.allowed:
-        if (
-            comparison.fits
-            and model.lattice
-            and model.lattice.axes in (("open",), ("gapped",))
-            and model.reading.freedom
-        ):
+        is_line = model.lattice and model.lattice.axes in (("open",), ("gapped",))
+        if comparison.fits and is_line and model.reading.freedom:
             first, last = np.searchsorted(model.mixture.weights.cumsum(), [PATH_TAIL, 1 - PATH_TAIL])
             knots = model.mixture.means[first : last + 1] @ np.eye(particles.all_means.shape[1])[particles.axes]
             return knots if len(knots) > 1 else None

@@ -7,8 +7,8 @@ import numpy as np
 
 from relion_solvar.latents.likelihood import SAMPLE, sample_rows
 
-MOST_BINS = 10
-CHANCE = 1e-6
+MOST_BINS = 10  # of defocus or contrast: enough for a dependence that is not linear
+CHANCE = 1e-6  # of a false warning in one test. Every latent is tested against four properties
 
 # The share of a latent's variance that earns a warning. Contrast is allowed more: it is estimated from the same
 # image as the latents, and a missing subunit does lower it.
@@ -40,7 +40,13 @@ def find_confounds(
         "contrast": _by_label(centred, _bins(contrast[rows])),
         "optics group": _by_label(centred, group[rows]),
     }
-    return [_judge(name, centred, *fit) for name, fit in fits.items()]
+    return [_f_test(name, centred, *fit) for name, fit in fits.items()]
+
+
+def viewing_directions(euler_degrees: np.ndarray) -> np.ndarray:
+    """(n, 3) unit vectors, for (n, 3) angles."""
+    rot, tilt = np.radians(euler_degrees[:, :2].astype(float)).T
+    return np.column_stack([np.cos(rot) * np.sin(tilt), np.sin(rot) * np.sin(tilt), np.cos(tilt)])
 
 
 def _bins(values: np.ndarray) -> np.ndarray:
@@ -57,8 +63,7 @@ def _by_label(centred: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int]
 
 def _by_view(centred: np.ndarray, euler_degrees: np.ndarray) -> tuple[np.ndarray, int]:
     """The same for a polynomial in the viewing direction, which spans the spherical harmonics up to its degree."""
-    rot, tilt = np.radians(euler_degrees[:, :2].astype(float)).T
-    x, y, z = np.cos(rot) * np.sin(tilt), np.sin(rot) * np.sin(tilt), np.cos(tilt)
+    x, y, z = viewing_directions(euler_degrees).T
     degree = 4 if len(centred) >= 500 else 2
     powers = [p for p in product(range(degree + 1), range(degree + 1), range(2)) if sum(p) <= degree]
     design = np.column_stack([x**i * y**j * z**k for i, j, k in powers])
@@ -68,7 +73,7 @@ def _by_view(centred: np.ndarray, euler_degrees: np.ndarray) -> tuple[np.ndarray
     return np.square(coordinates).sum(axis=0), int(kept.sum()) - 1
 
 
-def _judge(name: str, centred: np.ndarray, explained_squares: np.ndarray, freedom: int) -> Confound:
+def _f_test(name: str, centred: np.ndarray, explained_squares: np.ndarray, freedom: int) -> Confound:
     from scipy.special import betainc
 
     count, rank = centred.shape
@@ -77,5 +82,5 @@ def _judge(name: str, centred: np.ndarray, explained_squares: np.ndarray, freedo
         return Confound(name, np.zeros(rank), np.zeros(rank, bool))
     unexplained = np.clip(1 - explained_squares / np.maximum(np.square(centred).sum(axis=0), 1e-30), 0, 1)
     explained = np.clip(1 - unexplained * (count - 1) / left, 0, 1)
-    chance = betainc(left / 2, freedom / 2, unexplained)  # the F test
+    chance = betainc(left / 2, freedom / 2, unexplained)
     return Confound(name, explained, (explained > LIMITS[name]) & (chance < CHANCE))

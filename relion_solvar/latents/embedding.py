@@ -7,10 +7,10 @@ import numpy as np
 from relion_solvar.latents.likelihood import chunks, sample_rows
 from relion_solvar.latents.umap_import import import_umap
 
-NEIGHBOURS = 15
+NEIGHBOURS = 15  # UMAP's usual number
 EPOCHS = 100  # enough from a start at the first two components: twice as many keep hardly more neighbours
-PLACING_NEIGHBOURS = 4
-MOST_AXES = 20
+PLACING_NEIGHBOURS = 4  # among which a particle outside the sample is put. More would blur thin lines
+MOST_AXES = 20  # components, the largest. The search for neighbours slows with each
 
 
 def umap_positions(latents: np.ndarray, seed: int) -> np.ndarray:

@@ -6,11 +6,12 @@ from relion_solvar.latents.density import Density, deconvolve
 from relion_solvar.latents.kmeans import nearest
 from relion_solvar.latents.likelihood import Posteriors
 
-MOST_AXES = 6
+MOST_AXES = 6  # the best measured components. In more, the particles are too sparse for a density
 EMPTY = 1e-6  # density relative to the peak, below which all places are equally unlikely
-SAMPLES_PER_EDGE = 16
-FINE_POINTS = 400
+SAMPLES_PER_EDGE = 16  # at which the density between two centres is read, so that no gap is stepped over
+FINE_POINTS = 400  # on the path while it is smoothed: a dozen within the smoothing's width
 SMOOTHING = 0.03  # of the path's length
+PERCENTILES = (2, 98)  # of the particles, between which a component or a mode is played
 
 
 def likeliest_path(

@@ -13,6 +13,7 @@ from relion_solvar.latents.kmeans import kmeans
 from relion_solvar.latents.likelihood import CHUNK_VALUES, SAMPLE, Posteriors, sample_rows
 from relion_solvar.latents.mixture import Expectation, Mixture
 
+CLASS_SD = 3.0  # prior on a class's log share: so wide that only the particles decide
 VIEW_GROUPS = 4  # at most, with 100 particles or more for each state in each
 VIEW_PREFERENCE_SD = 0.7  # of a class's log share between those groups: a factor of two is usual
 MOST_PAIRS = 40  # of overlapping peaks, whose places and widths count as unknown
@@ -29,7 +30,12 @@ class Populations:
 
 
 def estimate_populations(
-    particles: Posteriors, mixture: Mixture, member: np.ndarray, seed: int, log_sd: float = 3.0, are_peaks: bool = True
+    particles: Posteriors,
+    mixture: Mixture,
+    member: np.ndarray,
+    seed: int,
+    log_sd: float = CLASS_SD,
+    are_peaks: bool = True,
 ) -> Populations:
     """`member` (pieces, K) is how much of each piece of the mixture belongs to each state.
 
@@ -64,7 +70,8 @@ def estimate_populations(
 
 def of_memberships(memberships: np.ndarray) -> Populations:
     """From the particles' probabilities (n, K), under shares that were fitted to them."""
-    fit = _Intensities(memberships + 1e-30, np.zeros(len(memberships), int), memberships.mean(axis=0) + 1e-12, 3.0)
+    one_group = np.zeros(len(memberships), int)
+    fit = _Intensities(memberships + 1e-30, one_group, memberships.mean(axis=0) + 1e-12, CLASS_SD)
     return fit.populations(np.zeros((len(memberships), 0)))
 
 

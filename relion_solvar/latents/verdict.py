@@ -1,4 +1,4 @@
-"""Which models of an island's latents the particles allow, judged on particles to which they were not fitted."""
+"""Which models of an island's latents the particles allow, scored on particles to which they were not fitted."""
 
 from dataclasses import dataclass
 
@@ -36,10 +36,10 @@ def compare_models(points: Mixture, data: Likelihood, are_frames: bool, seed: in
             models.append(fitted[int(table[1][0].mean() > table[0][1].mean())][name].refitted(data))
             scores.append(np.concatenate([table[1][0], table[0][1]]))
             overfit.append((np.concatenate([table[0][0], table[1][1]]) - scores[-1]).mean() / 2)
-    return _judged(models, np.array(scores), np.array(overfit), data.misfit)
+    return _not_ruled_out(models, np.array(scores), np.array(overfit), data.misfit)
 
 
-def _judged(models: list[Model], scores: np.ndarray, overfit: np.ndarray, misfit: float) -> Comparison:
+def _not_ruled_out(models: list[Model], scores: np.ndarray, overfit: np.ndarray, misfit: float) -> Comparison:
     """`scores` (M, n) are the held-out log-likelihoods under each model. Matrices below are [winner, loser].
 
     `overfit` (M,) is what each loses for each particle only because its parameters had to be estimated.

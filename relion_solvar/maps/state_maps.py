@@ -19,13 +19,13 @@ from relion_solvar.fourier.shrinkage import normalised_energy, shrink, smoothed
 from relion_solvar.fourier.volumes import from_shells, from_spectrum, mixed, product, shell_sums, spectrum
 from relion_solvar.kernels.interface import Kernel
 from relion_solvar.maps.back_projection import HalfParticles, MapGrid, Progress, residual_maps
+from relion_solvar.maps.filtering import LEAST_ACTIVITY
 from relion_solvar.solver.collective import sum_over_processes
 from relion_solvar.solver.posterior import matrix_power
 from relion_solvar.tuning import TUNING
 
 _HALVES = 2  # whose maps are averaged in the end, so that the filter is set for that many times the signal over noise
-_LEAST_SUPPORT = 20
-_LEAST_ACTIVITY = 0.03
+_LEAST_SUPPORT = 20  # views under a kernel. Fewer leave most of Fourier space empty
 _POSTERIOR_FLOATS = 1 << 21  # on the device at once
 
 
@@ -104,7 +104,7 @@ def state_differences(residuals: Residuals, half: HalfParticles, centres: Tensor
 
     for residual, point in zip(residuals.maps, points, strict=True):
         residual += linear(point).cpu()
-    activity, mask = resample_mask(activity, box) + _LEAST_ACTIVITY, resample_mask(mask, box)
+    activity, mask = resample_mask(activity, box) + LEAST_ACTIVITY, resample_mask(mask, box)
     mixing, snrs = _separate(residuals, activity, mask)
     for difference, point, snr in zip(residuals.maps, mixing.T @ points, snrs, strict=True):
         known = linear(point)

@@ -12,7 +12,10 @@ from relion_solvar.options.main_job import check_processes, processes_option
 @dataclass(frozen=True, kw_only=True)
 class MotionOptions(FollowUpOptions):
     state: int | None = option(
-        None, "The maps have what moves where this state has it; auto is the most central state", low=1, unset="auto"
+        None,
+        "The maps show the moving parts where this state has them. With auto, the most central state",
+        low=1,
+        unset="auto",
     )
     processes: int | None = processes_option()
 
@@ -26,10 +29,14 @@ class DomainOptions(MotionOptions):
     """With no options, the strongest rigid motion is found and undone."""
 
     in_mask: Path | None = option(
-        None, "Says which part is meant, if several move. On any grid, and it need only touch that part"
+        None, "A mask that touches the part that is meant, if several move. It may have any box and pixel size"
     )
-    part: int | None = option(None, "The same, by the number that the main job gave the part", low=1, unset="auto")
-    subtract: bool = option(False, "Also write the images less the rest of the molecule, centred on the domain")
+    part: int | None = option(
+        None, "The part that is meant, by the number that the main job gave it", low=1, unset="auto"
+    )
+    subtract: bool = option(
+        False, "Also write particles with the rest of the molecule subtracted, centred on the domain"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -13,8 +13,8 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.options.flags import REQUIRED, option
 from relion_solvar.options.main_job import CommonOptions
 
-MAX_MAPS = 999
-MAX_LATENT = 100.0
+MAX_MAPS = 999  # as their names have three digits
+MAX_LATENT = 100.0  # standard deviations. A point beyond that is a typing error
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,18 +19,34 @@ class CommonOptions:
     o: Path = option(REQUIRED, "Output directory. RELION supplies it")
     in_parts: Path = option(REQUIRED, "Particle STAR file: the GUI's Input particles")
     j: int | None = option(
-        None, "CPU threads of each process; auto shares out all allowed cores", low=1, high=4096, unset="auto"
+        None,
+        "Number of CPU threads in each process. With auto, all allowed cores are used",
+        low=1,
+        high=4096,
+        unset="auto",
     )
     gpu: str = option(
-        "auto", "CUDA devices, one process each; auto takes the first, if any", bare="0", metavar="0|0:1:2:3|no|auto"
+        "auto",
+        "Which GPUs to use, with one process on each. With auto, the first is used if there is one",
+        bare="0",
+        metavar="0|0:1:2:3|no|auto",
     )
     max_memory: float | None = option(
-        None, "GiB that the job may use on each machine; auto asks the machine and its cgroup", low=0.25, unset="auto"
+        None,
+        "Memory that the job may use on each machine, in GiB. With auto, all that the machine or the queue allows",
+        low=0.25,
+        unset="auto",
     )
-    scratch_dir: Path | None = option(None, "Fast local disk for the particle cache, instead of the output directory")
+    scratch_dir: Path | None = option(
+        None, "A fast local disk for the particles that do not fit in memory, instead of --o"
+    )
     seed: int = option(
-        0, "On a CPU, the same seed and threads give the same result. A GPU's differ by rounding", low=0, high=2**32 - 1
+        0,
+        "Random seed. The same seed and threads give the same result on a CPU, and nearly the same on a GPU",
+        low=0,
+        high=2**32 - 1,
     )
+    verbose: bool = option(False, "Also log the inner steps, such as each pass over the particles. No result changes")
 
     def __post_init__(self) -> None:
         for name, flag in flags_of(type(self)).items():
@@ -59,7 +75,7 @@ def processes_option() -> Any:
     """--processes, for the jobs that can share their work."""
     return option(
         None,
-        "Processes to start on this machine; auto is one for each GPU named, or the tasks of torchrun or srun",
+        "Number of processes on this machine. With auto, one for each GPU named, or for each task of torchrun or srun",
         low=1,
         high=MAX_PROCESSES,
         unset="auto",
@@ -77,29 +93,49 @@ def check_processes(options: CommonOptions, processes: int | None) -> None:
 class Options(CommonOptions):
     """The main job."""
 
-    in_mask: Path | None = option(None, "Solvent mask, on any grid. Without one, it is made from the consensus map")
-    in_3dref: Path | None = option(None, "Reference map, on any grid: the starting mean, and a check of sign and frame")
-    rank: int | None = option(None, "Number of components", low=0, high=128, unset="auto")
-    states: int | None = option(None, "Number of states to reconstruct", low=1, high=999, unset="auto")
-    refine_poses: bool = option(True, "Refine angles and origins")
-    refine_subtracted: bool = option(
-        False, "Also those of subtracted particles, whose motion the poses can take up. --refine_poses yes implies it"
+    in_mask: Path | None = option(
+        None, "Solvent mask, of any box and pixel size. Without one, it is made from the consensus map"
     )
-    refine_contrast: bool = option(True, "Refine each particle's scale")
-    reject_junk: bool = option(True, "Keep junk and hopeless poses out of the model, the states and the maps")
+    in_3dref: Path | None = option(
+        None, "Reference map, of any box and pixel size. The fit starts from it, if it matches the particles"
+    )
+    rank: int | None = option(
+        None,
+        "Number of components, which are the ways in which the map varies. With auto, the data decide",
+        low=0,
+        high=128,
+        unset="auto",
+    )
+    states: int | None = option(
+        None, "Number of states to reconstruct. With auto, the data decide", low=1, high=999, unset="auto"
+    )
+    refine_poses: bool = option(True, "Refine each particle's angles and origin")
+    refine_subtracted: bool = option(
+        False,
+        "Refine the poses of subtracted particles too, which can hide their motion. --refine_poses yes implies it",
+    )
+    refine_contrast: bool = option(True, "Refine each particle's contrast, which is the scale of its signal")
+    reject_junk: bool = option(
+        True, "Keep junk and wrongly aligned particles out of the model, the states and the maps"
+    )
     search_poses: bool | None = option(
-        None, "Look for a far better pose for doubtful particles; auto does so if poses are refined", unset="auto"
+        None,
+        "Search all orientations again where a particle fits badly. With auto, this is done if poses are refined",
+        unset="auto",
     )
     highpass: float | None = option(None, "Ignore variability coarser than this many angstroms", low=1, high=10000)
     ignore_diffuse: bool | None = option(
         None,
-        "Keep a micelle or the like out of the components and states; auto does so without --rank or --focus_mask",
+        "Keep a micelle or the like out of the components and states. With auto, this is done unless --rank or "
+        "--focus_mask is given",
         unset="auto",
     )
     in_tomograms: Path | None = option(
         None, "Tomography: the tomograms.star of particles that have no optimisation set, as after Subset selection"
     )
-    in_trajectories: Path | None = option(None, "Tomography: their motion.star, for the optimisation sets to name")
+    in_trajectories: Path | None = option(
+        None, "Tomography: the motion.star of such particles. The optimisation sets that are written name it"
+    )
     max_dose: float | None = option(
         None, "Tomography: use only tilts with at most this earlier dose, in electrons per square angstrom", low=1e-3
     )
@@ -108,29 +144,40 @@ class Options(CommonOptions):
     )
     box: int | None = option(
         None,
-        "Working box of the solver; auto is the smaller of the input's and 128. Maps are written at the input's box",
+        "Size in pixels to which the images are downsampled for the fit. With auto, at most 128. Maps are still "
+        "written at the input's size",
         low=8,
         high=2048,
         unset="auto",
     )
     focus_mask: Path | None = option(None, "Look for variability only inside this mask")
     sym: str = option(
-        "C1", "Point group, in RELION's names and orientation; auto is the input's refinement's", metavar="GROUP|auto"
+        "C1",
+        "Point group, in RELION's names and orientation. With auto, that of the input's refinement",
+        metavar="GROUP|auto",
     )
     phase_flipped: bool | None = option(
-        None, "Whether the images were phase-flipped; auto asks the input's refinement", unset="auto"
+        None, "Whether the images were phase-flipped. With auto, as in the input's refinement", unset="auto"
     )
-    invert_contrast: bool | None = option(None, "Whether protein is dark in the images", unset="auto")
-    objective: Literal["ml", "ls"] = option("ml", "Maximum likelihood or least squares")
+    invert_contrast: bool | None = option(
+        None, "Whether protein is dark in the images. With auto, the map decides", unset="auto"
+    )
+    objective: Literal["ml", "ls"] = option("ml", "Whether to fit by maximum likelihood or by least squares")
     optimiser: Literal["fisher", "adam"] = option(
-        "fisher", "Preconditioned passes, or the paper's Adam on mini-batches"
+        "fisher", "How to fit: by Fisher scoring, or by Adam on mini-batches as in the SOLVAR paper"
     )
-    epochs: int | None = option(None, "Epochs of Adam; auto is the paper's schedule", low=1, high=10000, unset="auto")
-    projector: Literal["nearest", "trilinear", "nufft"] = option("trilinear", "Interpolation of Fourier slices")
+    epochs: int | None = option(
+        None, "Number of epochs of Adam. With auto, as in the paper", low=1, high=10000, unset="auto"
+    )
+    projector: Literal["nearest", "trilinear", "nufft"] = option(
+        "trilinear", "How projections are interpolated in Fourier space"
+    )
     kernel: Literal["auto", "torch", "numba", "triton"] = option(
-        "auto", "Implementation of the inner loops; auto is numba on a CPU and Triton on a GPU"
+        "auto", "Which code does the projections. With auto, numba on a CPU and Triton on a GPU"
     )
-    shortcuts: bool = option(True, "With no, every pass uses all particles, and the band goes on to Nyquist")
+    shortcuts: bool = option(
+        True, "Save time by starting on a sample of the particles, and by stopping at the resolution that still helps"
+    )
     processes: int | None = processes_option()
     dry_run: bool = option(False, "Check the input, print the plan with its memory and disk, and stop")
 

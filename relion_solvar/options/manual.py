@@ -7,7 +7,7 @@ from relion_solvar.options.flags import REQUIRED, Flag, flags_of
 from relion_solvar.options.jobs import FOLLOW_UPS, JOBS, MAIN, TOOLS, Command
 from relion_solvar.options.main_job import CommonOptions
 
-_CONFIG_HELP = "YAML file with the same names, such as a job's options.yaml. Flags win"
+_CONFIG_HELP = "YAML file with the same names, such as a job's options.yaml. Flags override it"
 
 _INTRODUCTION = f"""\
 <!-- Generated: python -m relion_solvar.options.manual > docs/options.md -->

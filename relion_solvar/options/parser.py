@@ -31,7 +31,7 @@ def split_flags(argv: Sequence[str]) -> dict[str, list[list[str]]]:
 
 
 def output_directory(argv: Sequence[str]) -> Path | None:
-    """Where the markers go. Found without judging the other flags, because their errors need a marker too."""
+    """Where the markers go. Found without checking the other flags, because their errors need a marker too."""
     flags = split_flags(argv)
     found = {name: flags[name][-1][0].strip() for name in flags if flags[name][-1]}
     directory = found.get("o")

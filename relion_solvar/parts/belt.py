@@ -23,8 +23,9 @@ LEAST_ENCLOSED = 0.1  # protein in the belt's plane over the belt's own mass. A 
 HOT = 4.0  # times the belt's usual peak variance, above which something else changes there, such as a helix in it
 LEAST_INSIDE = (0.85, 0.5)  # of the variance that the belt must hold: along its clearest direction, and any other
 MOST_CUT = 0.2  # of a belt's mass outside the solvent mask. With more, its rim is not modelled
-
-_NORMALS, _LAYERS, _POINTS = 200, 7, 4000
+_NORMALS = 200  # directions that are tried for the membrane's, about 10 degrees apart
+_LAYERS = 7  # steps across a bilayer at which its height is tried: each about as thick as the skin
+_POINTS = 4000  # voxels that stand for the weak density in that search
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ SAME = 0.8  # likeness of two regions that change as one. For pieces that come a
 RELATED = 0.25  # likeness of neighbours within one motion. Independent ones share only the blur of their border
 MOST_MOVING = 0.45  # imbalance. The faint side of a motion falls below the level, so its mass seems to change a little
 LEAST_LEAVING = 0.75  # imbalance of one piece that comes and goes, which only noise keeps under 1
-LEAST_SHARE = 0.1  # of the variance along some direction. What has less is an echo of a larger part
+LEAST_SHARE = 0.1  # of the variance along some direction. What has less is only the blur of a larger part
 MOST_AXES = 24  # components by which regions are compared, the largest. The cost grows as their square
 
 

@@ -20,8 +20,7 @@ from relion_solvar.parts.volumes import Volumes
 BLUR = 0.6  # voxels. The mean is sharper than the components, and its finest detail would seem to stand still
 ROUNDS, STEPS = 8, 8  # of both fits, and of the body's in each. To the end, a faint body would go too far
 STEP = 0.2  # times the slope of the body's misfit, whose curvature is under 8
-
-_POINTS = 1500
+_POINTS = 1500  # voxels at which the body is fitted: many for its six numbers, and the time grows with them
 
 
 @dataclass(frozen=True)

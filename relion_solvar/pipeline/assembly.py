@@ -30,7 +30,7 @@ from relion_solvar.solver.support.sensitivity import detection_limit
 from relion_solvar.solver.views import Views
 from relion_solvar.subunits.measuring import measure_copies
 
-_EXAMPLES = 12
+_EXAMPLES = 12  # images of each kind of fault, for the reports
 
 
 def assemble(

@@ -46,7 +46,7 @@ def write_sums(request: MapRequest, consensus_directory: Path, job: Job) -> tupl
     except RuntimeError as error:
         if not is_out_of_gpu_memory(error):
             raise
-    job.say("   The GPU ran out of memory, so the half-maps are compared on the CPU")
+    job.say("   The GPU ran out of memory, so the half-maps are compared on the CPU.")
     return _compare(request, consensus, job.directory, torch.device("cpu")), nodes
 
 

@@ -88,10 +88,8 @@ def _latents(fit: Fit, sample: Sample, of_subunit: bool) -> tuple[Posteriors, np
     norms = np.sqrt(fit.eigenvalues) * fit.supported
     if of_subunit and (copies := fit.copies):
         turn, size = copies.from_latents, len(copies.components)
-        means, covariance = (
-            copies.coordinates[:, :size][copies.particle],
-            copies.covariance[:, :size, :size][copies.particle],
-        )
+        means = copies.coordinates[:, :size][copies.particle]
+        covariance = copies.covariance[:, :size, :size][copies.particle]
         norms = np.linalg.norm(copies.components.reshape(size, -1), axis=1)
     return Posteriors.of(means, covariance, np.concatenate(sample.rows), norms, MOST_AXES), turn, norms
 
@@ -135,11 +133,8 @@ def _motion(states: States) -> Continuum | None:
     last, line = len(states.centres) - 1, states.finding.line if states.finding else None
     if largest and (largest.first, largest.last) == (0, last):
         return largest
-    if (
-        line is None
-        or line.shape[1] != states.centres.shape[1]
-        or any(part.kind == "comes_and_goes" for part in states.parts)
-    ):
+    comes_and_goes = any(part.kind == "comes_and_goes" for part in states.parts)
+    if line is None or line.shape[1] != states.centres.shape[1] or comes_and_goes:
         return largest
     is_reversed = np.linalg.norm(line[0] - states.centres[0]) > np.linalg.norm(line[-1] - states.centres[0])
     return Continuum(0, last, 1, False, line[::-1] if is_reversed else line)

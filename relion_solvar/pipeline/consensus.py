@@ -30,10 +30,10 @@ from relion_solvar.solver.start import Consensus, make_problem, reconstruct_cons
 from relion_solvar.solver.views import Views
 from relion_solvar.tuning import TUNING
 
-_LEAST_REFERENCE_CORRELATION = 0.6
-_MASKING_BOX = 64
+_LEAST_REFERENCE_CORRELATION = 0.6  # in the coarse shells. With less, a reference is another map or in another frame
+_MASKING_BOX = 64  # voxels. The mask and the sign come from a blurred map, which needs no more
 _REFINEMENT_LABEL = "rlnMaxValueProbDistribution"  # relion_refine writes it beside the poses that it fitted
-_AGREEMENT_SHELLS = 8
+_AGREEMENT_SHELLS = 8  # the coarsest, in which the halves of any real refinement agree
 _LEAST_AGREEMENT = 4.0  # standard errors
 
 
@@ -77,7 +77,7 @@ def starting_point(
     if mask is None:
         # A mask drawn around peaks of noise would make the halves seem to agree. An empty map gives a ball.
         mask = resample_mask(torch.from_numpy(automatic_mask(sign * agree * small)).to(device), checked.box)
-        job.say(f"   Made a mask from the consensus map. It covers {mask.mean():.1%} of the box")
+        job.say(f"   A mask was made from the consensus map. It covers {mask.mean():.1%} of the box.")
     curve = fsc(*(consensus.half_maps * mask))[:-1].clamp(min=0) * agree
     count = sum(views.count for views in sampled) // len(checked.operators)
     _announce_consensus(resolved_shell(curve), checked.box, particles.reference.width_angstrom, count, job)
@@ -141,7 +141,7 @@ def _with_reference(means: Tensor, sign: int, reference: Tensor, options: Option
             "the mask too."
         )
         return means, sign
-    job.say(f"   {options.in_3dref} matches the particles' map (correlation {correlation:.2f})")
+    job.say(f"   {options.in_3dref} matches the particles' map (correlation {correlation:.2f}).")
     reference_sign = contrast_sign(
         resample_map(reference, min(len(reference), _MASKING_BOX)).expand(2, -1, -1, -1).cpu().numpy()
     )
@@ -170,5 +170,5 @@ def _announce_consensus(shell: int, box: int, width_angstrom: float, count: int,
     if shell < min(4, box // 2 - 1):
         job.caution("The half-sets agree on almost nothing. Are these poses from a finished Refine3D of these images?")
     else:
-        reach = f"{width_angstrom / shell:.1f} A at the working box"
-        job.say(f"   With the input's poses, half-maps of {count:,} particles agree to {reach}")
+        reach = f"{width_angstrom / shell:.1f} A" + ", the finest detail that the fit uses" * (shell >= box // 2 - 1)
+        job.say(f"   With the input's poses, half-maps of {count:,} particles agree to {reach}.")

@@ -10,7 +10,7 @@ from relion_solvar.data.cache import DiskCache, MemoryCache, fill
 from relion_solvar.data.images import ImageReader, group_deviations
 from relion_solvar.data.sharding import images_of, own_rows
 from relion_solvar.data.streaming import Feeder
-from relion_solvar.options.main_job import Options
+from relion_solvar.options.main_job import CommonOptions, Options
 from relion_solvar.pipeline.preparation import CheckedInput, check_count
 from relion_solvar.runner.context import Job
 from relion_solvar.solver.collective import sum_over_processes
@@ -24,18 +24,24 @@ class LoadedImages:
     signatures: np.ndarray  # (N,) of all images, see data/images.py
 
 
+def empty_cache(
+    rows: np.ndarray, pixels: int, place: torch.device | None, options: CommonOptions, job: Job
+) -> MemoryCache | DiskCache:
+    """For these images, on the device `place`. With None, it is a file that goes when the job ends."""
+    if place is not None:
+        return MemoryCache(rows, pixels, place)
+    cache = DiskCache(rows, pixels, options.scratch_dir or job.directory)
+    job.at_exit(cache.close)
+    return cache
+
+
 def load_images(checked: CheckedInput, options: Options, job: Job, device: torch.device) -> LoadedImages:
     particles, rows = checked.particles, own_rows(checked.particles, job.process, job.processes)
     rows = images_of(particles, rows)
     deviations = group_deviations(particles)
     reader = ImageReader(particles, deviations, checked.box // 2 - 1, device)
-    cache: MemoryCache | DiskCache
-    if checked.plan.cache == "disk":
-        cache = DiskCache(rows, reader.pixels, options.scratch_dir or job.directory)
-        job.at_exit(cache.close)
-    else:
-        cache = MemoryCache(rows, reader.pixels, device if checked.plan.cache == "device" else torch.device("cpu"))
-
+    place = {"device": device, "host": torch.device("cpu"), "disk": None}[checked.plan.cache]
+    cache = empty_cache(rows, reader.pixels, place, options, job)
     usable = fill(cache, reader, rows, job.progress)
     used = sum_over_processes(torch.from_numpy(np.add.reduceat(usable * 1.0, particles.first_image[:-1]))).numpy() > 0
     if (bad := ~used & (particles.image >= 0)).any():  # the others were named when the table was read

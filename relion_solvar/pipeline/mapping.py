@@ -106,7 +106,7 @@ def write_half_maps(
         memory = memory.less(memory.working / 3)
         if cached:
             cached.leave_gpu()
-        job.say(f"   The GPU ran out of memory. Trying again within {memory.working / GIB:.1f} GiB")
+        job.say(f"   The GPU ran out of memory. Trying again within {memory.working / GIB:.1f} GiB.")
         torch.cuda.empty_cache()
 
 
@@ -143,7 +143,7 @@ class _MapWriter:
         angstrom = request.fit.box * request.fit.pixel_size_angstrom / grid.band
         if grid.band < band:
             self.job.warn(f"Memory is short, so states differ from the consensus only to {angstrom:.1f} A.")
-        self.job.say(f"   The states' differences from the consensus are sought to {angstrom:.1f} A")
+        self.job.say(f"   The states may differ from the consensus in detail down to {angstrom:.1f} A.")
         self._sweep(grid, plan.together[1], 1, partial(self._write_states, consensus, files))
 
     def _sweep(self, grid: MapGrid, together: bool, number: int, work: Callable[..., Iterator[None]]) -> None:

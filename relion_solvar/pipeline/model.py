@@ -52,14 +52,15 @@ def fitted_model(checked: CheckedInput, options: Options, job: Job, device: torc
     sum_over_processes(torch.zeros(1))  # every process has read what it needs
     if halves and fit:
         job.clear_results((names.CHECKPOINT, *names.RESULTS))
-        job.say("The model of the earlier run is kept: the input and the solver's options are the same.")
+        job.say("The model of the earlier run is kept: the input and the options that affect the fit are the same.")
         if fit.fault is None and options.reject_junk:
             job.caution("That model is of release 0.1, which kept junk in the fit. A new job would leave it out.")
         for warning in halves.warnings:
             (job.caution if warning in halves.cautions else job.warn)(warning)
         return StoredModel(fit, halves)
     if resumed:
-        job.say(f"Resuming after pass {len(resumed.history)} of the earlier run.")
+        job.say("The fit continues from where the earlier run stopped.")
+        job.detail(f"Resuming after pass {len(resumed.history)}")
     return _fit(checked, options, job, device, resumed, fingerprint)
 
 
@@ -83,7 +84,7 @@ def _earlier(path: Path, kind: type[Work], fingerprint: str, job: Job) -> Work |
         return None
     work = stored.load(path, kind)
     if work.fingerprint != fingerprint:
-        job.say("The input or the solver's options have changed since the earlier run, so the model is fitted anew.")
+        job.say("The input or an option of the fit has changed since the earlier run, so the model is fitted anew.")
     return work if work.fingerprint == fingerprint else None
 
 
@@ -104,16 +105,17 @@ def _fit(
         )
     job.clear_results((names.HALVES, names.FIT, names.INPUT, *(names.CHECKPOINT,) * (resumed is None), *names.RESULTS))
     with job.stage("Fitting the model"):
-        state = fitting.solve(start.problem, start.means, resumed, fingerprint, images, job)
+        width = particles.reference.width_angstrom
+        state = fitting.solve(start.problem, start.means, resumed, fingerprint, images, width, job)
         compare = partial(with_better_poses, start, state, particles, images)
         start, state, pose_test = fitting.with_retries(compare, images, job, "the test of the poses")
-    with job.stage("Joining the halves"):
+    with job.stage("Joining the models of the two half-sets"):
         work = partial(assemble, start, state, checked, images)
-        fit, half_records = fitting.with_retries(work, images, job, "joining the halves")
+        fit, half_records = fitting.with_retries(work, images, job, "the joined model")
         fit = replace(fit, pose_test=pose_test)
         for values in (value for record in (fit, *half_records) for value in vars(record).values()):
             if isinstance(values, np.ndarray):
-                fitting.require_finite(torch.from_numpy(values), "joining the halves")
+                fitting.require_finite(torch.from_numpy(values), "the joined model")
         check_pose_changes(fit, checked.refinement, checked.table.particles, job)
         check_rejected_micrographs(fit, checked.table.particles, job)
         mask = start.problem.mask.cpu().numpy()

@@ -36,10 +36,10 @@ from relion_solvar.solver.seeding import USUAL_RANK
 from relion_solvar.solver.views import image_band
 from relion_solvar.tuning import TUNING
 
-LEAST_BOX = 8
-LEAST_PER_HALF = 10
+LEAST_BOX = 8  # pixels. A smaller box has fewer than three shells to fit
+LEAST_PER_HALF = 10  # particles. Fewer give no map at all
 LARGE_GROUP = 24  # copies. With more, components are not sought for each: a few give the subunit's change as well
-_FEW_PER_COMPONENT = 500
+_FEW_PER_COMPONENT = 500  # particles, below which the user is told to expect little
 _TOMOGRAPHY_OPTIONS = ("max_dose", "max_tilts", "in_tomograms", "in_trajectories")
 
 
@@ -85,14 +85,14 @@ def prepare(options: Options, job: Job, device: torch.device) -> CheckedInput:
     for note in given.notes:
         job.say(f"   {note}")
     job.say(
-        f"   {_counted(len(particles), 'particle')} in {_counted(len(particles.stacks), 'stack')} and "
-        f"{_counted(len(np.unique(particles.group)), 'optics group')}; "
-        f"box {optics.box} at {optics.pixel_size_angstrom:g} A"
+        f"   The input has {_counted(len(particles), 'particle')} in {_counted(len(particles.stacks), 'stack')} and "
+        f"{_counted(len(np.unique(particles.group)), 'optics group')}. "
+        f"The box is {optics.box} pixels of {optics.pixel_size_angstrom:g} A."
     )
     check_count(options, particles.half[particles.image >= 0])
     refinement = provenance.read_refinement(particles, given.table.particles, job)
     if expansion := find_expansion(particles):
-        job.say(f"   The rows are {len(expansion.rows):,} particles, expanded with {expansion.group}")
+        job.say(f"   The rows are {len(expansion.rows):,} particles, expanded with {expansion.group}.")
         if options.sym.lower() != "auto" and _is_same_group(options.sym, expansion.group):
             options = replace(options, sym="C1")  # the rows are its views already
     job.settled = provenance.settled_options(options, refinement, particles, given.table.particles, job)
@@ -151,8 +151,8 @@ def _check_options_suit(particles: ParticleSet, options: Options, job: Job) -> N
     unsuited = {f"--{name}": getattr(options, name) for name in _TOMOGRAPHY_OPTIONS}
     if is_tomography:
         tilts = np.diff(particles.first_image)[particles.image >= 0].mean()
-        job.say(f"   Tomography: {tilts:.3g} tilts of each particle are used")
-        job.say("   They get every check of single particles. Only the search for far better poses is skipped")
+        job.say(f"   Tomography: {tilts:.3g} tilts of each particle are used.")
+        job.say("   They get every check of single particles. Only the search for far better poses is skipped.")
         unsuited = {
             "--search_poses yes": options.search_poses,
             "--optimiser adam": options.optimiser == "adam",
@@ -227,7 +227,7 @@ def _working_box(options: Options, job: Job, input_box: int) -> int:
         raise SolvarError(f"{options.in_parts}: box {input_box} is too small. Extract again with at least {LEAST_BOX}.")
     box = min(options.box or TUNING.auto_box, input_box) // 2 * 2
     if options.box not in (None, box):
-        job.warn(f"The working box is {box}, not {options.box}: it is even, and at most the input's.")
+        job.warn(f"The working box is {box}, not {options.box}: --box must be even, and at most the input's.")
     return box
 
 
@@ -243,12 +243,13 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
     host, on_gpu = (peak, 0) if device.type == "cpu" else ((plan.cache == "host") * plan.cache_bytes, peak)
     scratch, cache = options.scratch_dir or job.directory, (plan.cache == "disk") * plan.cache_bytes * job.processes
     outputs = budget.output_bytes(particles, states, rank, checked.box)
-    job.say(
-        f"   Plan: working box {checked.box}, rank {f'auto (up to {plan.most_rank})' if options.rank is None else rank}"
-        f", "
-        f"{_counted(len(checked.operators), 'view')} of each particle; "
-        f"{job.processes} x {_counted(job.threads, 'thread')} on {device.type}"
-    )
+    finest = particles.reference.width_angstrom / (checked.box // 2 - 1)
+    components = f"up to {plan.most_rank} components" if options.rank is None else _counted(rank, "component")
+    processes = f" in each of {job.processes} processes" * (job.processes > 1)
+    job.say(f"   The fit will have {components}, and detail to {finest:.1f} A at best (a box of {checked.box} pixels).")
+    if len(checked.operators) > 1:
+        job.say(f"   Each particle is used in its {len(checked.operators)} symmetry-related orientations.")
+    job.say(f"   The job runs on {device.type}, with {_counted(job.threads, 'thread')}{processes}.")
     announce_needs(job, len(particles.images), host, outputs, on_gpu, (cache, scratch))
     if options.rank is None and plan.most_rank < USUAL_RANK:
         job.warn(f"Memory limits --rank auto to {plan.most_rank} components. Raise --max_memory, or lower --box.")

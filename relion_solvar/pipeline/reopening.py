@@ -21,7 +21,7 @@ from relion_solvar.results.records import Fit, Halves
 _SAME_SIGNATURE = 1e-3  # in standard deviations of a pixel, and relative. Devices round differently
 _SAME_CHECKSUM = 1e-4  # more than rounding all of a block to six decimals can change it
 _WEIGHTS = 1 + np.sqrt(np.arange(64) / 64)  # of the values in a block
-_CHUNK_PIXELS = 1 << 23
+_CHUNK_PIXELS = 1 << 23  # read at once, which bounds the memory
 
 
 @dataclass(frozen=True)

@@ -67,10 +67,8 @@ def _of_patterns(fit: Fit, copies: Copies, subunits: Subunits, populations: Popu
     patterns, share = subunits.patterns, populations.share
     assert patterns is not None
     labels, is_pattern = (patterns.log_likelihood + np.log(share)).argmax(axis=1), patterns.states[:, 0] >= 0
-    centres, coordinates = (
-        patterns.coordinates @ copies.to_latents,
-        patterns.coordinates.reshape(*patterns.states.shape, -1),
-    )
+    centres = patterns.coordinates @ copies.to_latents
+    coordinates = patterns.coordinates.reshape(*patterns.states.shape, -1)
     flat = copies.components.reshape(len(copies.components), -1)
     wanted = np.einsum("kci,ij,kcj->k", coordinates, flat @ flat.T / flat.shape[1] * fit.box**3, coordinates)
     if share * is_pattern @ (centres**2 @ fit.eigenvalues - LEAST_HELD * wanted) < 0:

@@ -35,6 +35,7 @@ class Job:
     local_process: int = 0  # among those on this machine
     gpu: int | Literal["auto"] | None = None
     device: str = "cpu"  # torch's name for the one that was chosen
+    verbose: bool = False
     rendezvous: Rendezvous | None = None
     poll: Callable[[], None] | None = None  # called at each stage and step, and may raise to end the job
     clock: Callable[[], float] = time.monotonic
@@ -55,6 +56,11 @@ class Job:
     def say(self, text: str) -> None:
         if self.is_writer:
             print(text, flush=True)
+
+    def detail(self, text: str) -> None:
+        """An inner step, which only --verbose shows."""
+        if self.verbose:
+            self.say(f"   {text}")
 
     def warn(self, text: str) -> None:
         """Tell the user once, and keep the text for the reports."""
@@ -99,7 +105,7 @@ class Job:
             share, then = next(mark for mark in reversed(self._marks) if mark[0] <= fraction / 2)
             left = f", about {duration((now - then) * (1 - fraction) / (fraction - share))} left"
             is_known = fraction >= _LEAST_SHARE_FOR_ESTIMATE and share > 0
-            self.say(f"   {int(100 * fraction):2d}%{left * is_known}")
+            self.say(f"   {int(100 * fraction):2d}% done{left * is_known}")
         if fraction > self._marks[-1][0]:
             self._marks.append((fraction, now))
 

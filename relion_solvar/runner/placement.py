@@ -68,6 +68,7 @@ def make_job(options: CommonOptions, place: Place) -> Job:
         processes=place.processes,
         local_process=place.local_process,
         gpu=_gpu(options, place),
+        verbose=options.verbose,
     )
 
 

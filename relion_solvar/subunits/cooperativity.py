@@ -26,7 +26,7 @@ PRIOR_SD = (
     0.05,  # the share of one copy's change that shows in the other's coordinate, where their regions touch
 )
 MODEL_ERROR = 0.015  # of a coupling, which more particles do not remove. Simulated sets are off by up to 0.02
-_STEP = 1e-4
+_STEP = 1e-4  # of a parameter, for its derivative
 
 
 def find_neighbours(subunit: Mixture, particles: Posteriors, copies: Copies, seed: int) -> tuple[Neighbours, ...]:

@@ -18,7 +18,7 @@ from relion_solvar.subunits.decoding import DRAWS, MOST_WEIGHED, Belief, Sampled
 from relion_solvar.subunits.shapes import Copies, Counts, Patterns, Subunits
 
 LEAST_MEMBERS = 10  # particles of a pattern that gets a map
-_PATH_KNOTS = 40
+_PATH_KNOTS = 40  # along a subunit's motion: closer than one copy's noise can tell apart
 
 
 def find_subunits(copies: Copies, kept: np.ndarray, seed: int) -> tuple[Subunits, Partition, Populations | None]:

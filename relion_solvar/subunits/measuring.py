@@ -25,7 +25,7 @@ from relion_solvar.subunits.shapes import Copies
 
 _ROOM = 6  # times the voxels of one half's volumes. The fit held more, so a grid of this size fits in memory
 _LEAST_VOXELS = 1 << 22  # of all channels, for which any machine has room
-_SCALE_ROUNDS = 4
+_SCALE_ROUNDS = 4  # of learning the prior's scale from the copies' coordinates
 
 
 def measure_copies(

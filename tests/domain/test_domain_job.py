@@ -166,7 +166,7 @@ def test_continue_with_samples_and_a_disk_cache_gives_the_same(project, job, mon
         run(project, "again", **INPUT)
     monkeypatch.setattr(rounds, "refined", refined)
     with PretendGpu().installed():
-        again = run(project, "again", **INPUT, subtract=True, gpu=0)
+        again = run(project, "again", **INPUT, subtract=True, gpu=0, verbose=True)
     assert "Continuing after round 2" in capsys.readouterr().out
     turns = [starfile.read(directory / names.MOTION_STAR)["solvarTurn"] for directory in (again, job)]
     assert (turns[0] - turns[1]).std() < 1

@@ -27,10 +27,10 @@ STAGES = [
     ("Reconstructing the consensus", 0.3),
     ("Fitting the model", 0.6),
     ("Fitting the model", 0.6),
-    ("Joining the halves", 0.05),
+    ("Joining the models of the two half-sets", 0.05),
     ("Finding states", 0.05),
     ("Making half-maps", 0.3),
-    ("Comparing the half-maps and embedding the latents", 0.001),
+    ("Comparing the half-maps and computing the UMAP", 0.001),
     ("Writing tables and maps", 0.05),
     ("Drawing the reports", 2),
 ]
@@ -45,7 +45,7 @@ def test_config_repeats_the_run(project, finished):
 def test_other_states_keep_the_model_and_leave_nothing_stale(project, earlier, finished, capsys):
     (earlier / "states/notes.txt").touch()
     written = (earlier / names.FIT).stat().st_mtime_ns
-    run(project, **{**USUAL, "states": 2})
+    run(project, **{**USUAL, "states": 2}, verbose=True)
     log = capsys.readouterr().out
     assert KEPT in log and "Fitting the model" not in log and (earlier / names.FIT).stat().st_mtime_ns == written
     assert files(earlier) == {name for name in files(finished) if "state003" not in name} | {"states/notes.txt"}

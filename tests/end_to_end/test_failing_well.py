@@ -52,7 +52,7 @@ def test_full_disk_then_continue(project, finished, monkeypatch, capsys):
     with largest_file(300_000):
         fails(project, "No room to write.*Free some space")
     assert_same_bytes(run(project, **USUAL), finished)
-    assert "Resuming after pass" in capsys.readouterr().out
+    assert "The fit continues from where" in capsys.readouterr().out
 
 
 def test_home_that_cannot_be_written(project, finished, tmp_path):
@@ -76,7 +76,7 @@ def test_not_finite_in_the_solver_stores_nothing_of_it(project, finished, monkey
 
     with monkeypatch.context() as patch:
         patch.setattr(fitting, "advance", poisoned)
-        fails(project, "NaN or infinite in the solver's stage 'seed'")
+        fails(project, "NaN or infinite in the fit's stage 'seed'")
     assert files(project / "job") == {".solvar.lock", "RELION_JOB_EXIT_FAILURE", names.CHECKPOINT}
     assert_same_bytes(run(project, **USUAL), finished)
 
@@ -88,7 +88,7 @@ def test_not_finite_in_the_joined_model(project, monkeypatch, field):
         return replace(fit, **{field: getattr(fit, field) + torch.inf}), halves
 
     monkeypatch.setattr(model, "assemble", poisoned)
-    fails(project, "NaN or infinite in joining the halves", box=8)
+    fails(project, "NaN or infinite in the joined model", box=8)
     assert not (project / "job" / names.FIT).exists()
 
 
@@ -103,7 +103,7 @@ def test_not_finite_in_a_map(project, earlier, monkeypatch):
 def test_dry_run_prints_the_plan_and_reads_no_image(project, capsys):
     job = run(project, dry_run=True, **USUAL)
     log = capsys.readouterr().out
-    for text in ("800 particles in 1 stack and 1 optics group", "Plan: working box 20, rank 1", "Memory: ", "Disk: "):
+    for text in ("800 particles in 1 stack and 1 optics group", "have 1 component,", "box of 20", "Memory: ", "Disk: "):
         assert text in log
     assert "Reading the images" not in log and files(job) == {".solvar.lock", "RELION_JOB_EXIT_ABORTED"}
 

@@ -49,7 +49,7 @@ def test_two_processes_give_the_result_of_one(project, unrefined):
 
 def test_killing_one_of_two_processes_fails_the_job_and_one_continues_it(project, finished, capsys):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command_line("job", processes=2, **USUAL), cwd=project, **pipes) as job:
+    with subprocess.Popen(command_line("job", processes=2, verbose=True, **USUAL), cwd=project, **pipes) as job:
         next(line for line in job.stdout if "pass 3:" in line)
         workers = Path(f"/proc/{job.pid}/task/{job.pid}/children").read_text().split()
         os.kill(int(workers[1]), signal.SIGKILL)
@@ -59,7 +59,7 @@ def test_killing_one_of_two_processes_fails_the_job_and_one_continues_it(project
     assert_close(run(project, **USUAL), finished, AMPLIFIED)
     passes = ([astuple(each) for each in stored_fit(job).history[:5]] for job in (project / "job", finished))
     np.testing.assert_allclose(*passes, rtol=ROUNDING)
-    assert "Resuming after pass" in capsys.readouterr().out
+    assert "The fit continues from where" in capsys.readouterr().out
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Jobs that were stored in each version of the format still open, resume and serve the follow-up jobs."""
 
+import re
 import shutil
 
 import mrcfile
@@ -76,7 +77,13 @@ def test_finished_job_keeps_its_model(project, capsys):
     assert "The model of the earlier run is kept" in capsys.readouterr().out
 
 
+def test_default_log_gives_angstroms_and_no_inner_step(project, capsys):
+    fit(project, "anew", **OPTIONS)
+    log = capsys.readouterr().out
+    assert re.search(r"being fitted, with detail to [0-9.]+ A", log) and not re.search(r"\b(shell|pass|band)\b", log)
+
+
 def test_interrupted_job_resumes(project, capsys):
-    found, _ = fit(project, "interrupted", **OPTIONS)
+    found, _ = fit(project, "interrupted", verbose=True, **OPTIONS)
     assert "Resuming after pass 6" in capsys.readouterr().out
     assert abs(correlation(found.latents, stored_fit(project / "finished").latents)) > 0.95

@@ -88,7 +88,7 @@ def test_continue_on_a_gpu_without_a_cache_gives_the_same(project, job, monkeypa
         images, "plan_images", lambda *a, real=images.plan_images: replace(real(*a), cache_serves_maps=False)
     )
     with PretendGpu().installed():
-        again = run(project, "again", **INPUT, gpu=0)
+        again = run(project, "again", **INPUT, gpu=0, verbose=True)
     assert f"Continuing after round {record.rounds - 1}" in capsys.readouterr().out
     assert difference(*(mrcfile.read(directory / names.CONSENSUS) for directory in (again, job))) < 0.05
 

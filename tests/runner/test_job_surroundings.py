@@ -24,8 +24,8 @@ def test_log_shows_stages_rare_progress_and_each_warning_once(tmp_path, capsys):
         job.warn("Few particles.")
     assert capsys.readouterr().out.splitlines() == [
         "== Fitting",
-        "   33%, about 20 s left",
-        "   66%, about 10 s left",
+        "   33% done, about 20 s left",
+        "   66% done, about 10 s left",
         "WARNING: Few particles.",
         "   took 30 s",
     ]
@@ -40,7 +40,7 @@ def test_a_slow_start_gives_no_estimate_and_does_not_enter_the_later_ones(tmp_pa
             now += seconds
             job.progress(share)
     lines = [line.strip() for line in capsys.readouterr().out.splitlines()[1:-1]]
-    assert lines == ["1%", "10%", "20%, about 2.7 min left", "50%, about 100 s left"]
+    assert lines == ["1% done", "10% done", "20% done, about 2.7 min left", "50% done, about 100 s left"]
 
 
 def test_failing_exit_callback_does_not_stop_the_rest(tmp_path):

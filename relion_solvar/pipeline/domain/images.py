@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from relion_solvar.data import budget
-from relion_solvar.data.cache import DiskCache, MemoryCache, disk_bytes, fill
+from relion_solvar.data.cache import disk_bytes, fill
 from relion_solvar.data.images import BYTES_PER_PIXEL, ImageReader
 from relion_solvar.data.sharding import images_of, make_views, own_rows
 from relion_solvar.data.streaming import Feeder
@@ -19,6 +19,7 @@ from relion_solvar.domain.waypoints import Waypoints
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.optics.symmetry import symmetry_operators
 from relion_solvar.options.follow_up import FollowUpOptions
+from relion_solvar.pipeline.loading import empty_cache
 from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
@@ -179,12 +180,7 @@ def cached_images(
     rows = own_rows(particles, job.process, job.processes)
     rows = images_of(particles, rows[np.isin(rows, np.concatenate([half.views.particle for half in placed]))])
     reader = ImageReader(particles, halves.deviations, plan.cache_band, device)
-    cache: MemoryCache | DiskCache
-    if plan.cache_device is None:
-        cache = DiskCache(rows, reader.pixels, options.scratch_dir or job.directory)
-        job.at_exit(cache.close)
-    else:
-        cache = MemoryCache(rows, reader.pixels, plan.cache_device)
+    cache = empty_cache(rows, reader.pixels, plan.cache_device, options, job)
     fill(cache, reader, rows, job.progress)
     return Feeder(cache, device, read_ahead=plan.cache_device != device)
 

@@ -78,12 +78,13 @@ def last_round(job: Job, kind: type[Record], fingerprint: str) -> Record | None:
     try:
         record = stored.load(path, kind)
     except SolvarError:
-        job.warn(f"{path} cannot be read, so the rounds start again.")
+        job.warn(f"{path} cannot be read, so the refinement starts again.")
         return None
     if record.fingerprint != fingerprint:
-        job.say("   The input or what moves in it has changed, so the rounds start again")
+        job.say("   The input or what moves in it has changed, so the refinement starts again.")
         return None
-    job.say(f"   Continuing after round {record.rounds}")
+    job.say("   The refinement continues from where the earlier run stopped.")
+    job.detail(f"Continuing after round {record.rounds}")
     return record
 
 
@@ -126,7 +127,7 @@ class Rounds:
             work = partial(refined, self._parts, estimate, step)
             estimate = self._feeder.retrying(work, alone=self._job.processes == 1)
             self._save(estimate, fingerprint)
-            self._job.say(f"   round {estimate.rounds}: shell {step.sampling.band}")
+            self._job.detail(f"round {estimate.rounds}: shell {step.sampling.band}")
         return estimate
 
     def finish(self, estimate: Estimate, sampling: Sampling) -> Result:

@@ -14,7 +14,6 @@ from relion_solvar.io.particles.reading import Input
 from relion_solvar.latents.kmeans import nearest
 from relion_solvar.optics.tilts import TiltParticleSet
 from relion_solvar.options.domain import DomainOptions, MotionOptions
-from relion_solvar.pipeline.partition import on_writer
 from relion_solvar.pipeline.reopening import fitted_input
 from relion_solvar.pipeline.subunits import one_subunit
 from relion_solvar.results import names, stored
@@ -54,7 +53,7 @@ def on_one_subunit(finished: FinishedJob, halves: Halves, job: Job) -> tuple[Fin
     fit, states = finished.fit, finished.states
     if fit.copies is None or states.subunits is None:
         return finished, halves
-    job.say("   The domain is sought in one subunit, and all symmetry copies are turned onto it")
+    job.say("   The domain is sought in one subunit, and all symmetry copies are turned onto it.")
     levels = states.subunits.centres @ fit.copies.from_latents.T
     fit, halves, axes = one_subunit(fit, halves)
     if states.subunits.finding.verdict == "classes":
@@ -86,7 +85,7 @@ def read_choice(options: DomainOptions, finished: FinishedJob, optics: OpticsGro
     return resample_mask(torch.from_numpy(load_mask(options.in_mask, optics, is_focus=True, job=job).values), box)
 
 
-def sound_rows(options: MotionOptions, finished: FinishedJob, half: np.ndarray) -> np.ndarray:
+def good_rows(options: MotionOptions, finished: FinishedJob, half: np.ndarray) -> np.ndarray:
     """(n,) bool: the selected rows less the rejected ones. `half` (n,) is each row's half-set."""
     rows = np.zeros(len(half), bool)
     rows[finished.rows] = True
@@ -99,13 +98,6 @@ def sound_rows(options: MotionOptions, finished: FinishedJob, half: np.ndarray) 
     return rows
 
 
-def search(
-    options: DomainOptions, finished: FinishedJob, halves: Halves, rows: np.ndarray, choice: torch.Tensor, job: Job
-) -> Found:
-    """From the latents of these `rows`. The writer searches, so that all processes have the very same domain."""
-    return on_writer(job, lambda: _search(options, finished, halves, rows, choice, job))
-
-
 def linear_model(fit: Fit, halves: Halves, rows: np.ndarray) -> tuple[LinearModel, torch.Tensor]:
     """The supported part of the main job's model, and the latents (m, r) of the clear images among these `rows`."""
     model = LinearModel.of(fit.mean, fit.components * fit.supported[:, None, None, None], halves.mask)
@@ -113,9 +105,10 @@ def linear_model(fit: Fit, halves: Halves, rows: np.ndarray) -> tuple[LinearMode
     return model, torch.from_numpy(fit.latents[strong]).float()
 
 
-def _search(
+def search(
     options: DomainOptions, finished: FinishedJob, halves: Halves, rows: np.ndarray, choice: torch.Tensor, job: Job
 ) -> Found:
+    """From the latents of these `rows`."""
     model, latents = linear_model(finished.fit, halves, rows)
     regions = changing_regions(model, latents, choice)
     if not regions:
@@ -158,7 +151,7 @@ def home_state(options: MotionOptions, finished: FinishedJob, rows: np.ndarray) 
         state = min(means, key=lambda state: (means[state] - middle) ** 2 @ finished.fit.eigenvalues)
     elif (state := options.state - 1) not in means:
         raise SolvarError(
-            f"--state asks for number {options.state}, but {options.in_parts} has no sound particle of that state. "
+            f"--state asks for number {options.state}, but {options.in_parts} has no good particle of that state. "
             f"Choose among {', '.join(str(state + 1) for state in means)}."
         )
     return state, means[state]
@@ -166,10 +159,10 @@ def home_state(options: MotionOptions, finished: FinishedJob, rows: np.ndarray) 
 
 def _tell(domain: Domain, regions: int, fit: Fit, job: Job) -> None:
     job.say(
-        f"   A part with {domain.mass_share:.0%} of the density explains {domain.explained:.0%} of the change there"
+        f"   A part with {domain.mass_share:.0%} of the density explains {domain.explained:.0%} of the change there."
     )
     if regions > 1:
-        job.say("   Something changes elsewhere too. To look at that, give --part or --in_mask")
+        job.say("   Something changes elsewhere too. To look at that, give --part or --in_mask.")
     if fit.rank == 1 and not fit.dropped:
         job.warn(
             "The main job was held to one component, which cannot follow a large turn. The domain and its range may "

@@ -77,10 +77,8 @@ def write_stacks(
 
 def renamed(table: ParticleTable, particles: ParticleSet, written: np.ndarray, directory: Path) -> ParticleTable:
     """With the names that `write_stacks` gives the images of the (n,) bool rows `written`."""
-    folder, pairs = (
-        os.path.relpath(directory),
-        zip(_slots(particles, written).tolist(), _boxes(particles).tolist(), strict=True),
-    )
+    folder = os.path.relpath(directory)
+    pairs = zip(_slots(particles, written).tolist(), _boxes(particles).tolist(), strict=True)
     names = (quoted(directory, f"{slot + 1:06d}@{folder}/{domain_files.stack(box)}") for slot, box in pairs)
     rows = table.particles.with_column(labels.ORIGINAL_NAME, table.particles.raw(labels.IMAGE_NAME))
     return table.with_particles(rows.with_column(labels.IMAGE_NAME, np.array(list(map(os.fsencode, names)))))

@@ -74,7 +74,7 @@ class Rounds:
                 halves = tuple(HalfCheckpoint(*map(to_array, vars(own).values())) for own in estimate.deformations)
                 record = FlexCheckpoint(fingerprint, estimate.rounds, halves, to_array(estimate.maps), estimate.band)
                 stored.save(self._job.directory / CHECKPOINT, record)
-            self._job.say(f"   round {estimate.rounds}: shell {step.sampling.band}")
+            self._job.detail(f"round {estimate.rounds}: shell {step.sampling.band}")
         return estimate
 
     def finish(self, estimate: Estimate, sampling: Sampling) -> tuple[Tensor, Tensor]:
