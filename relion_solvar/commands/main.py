@@ -77,7 +77,8 @@ def _write_results(
     with job.stage("Finding the parts that vary"):
         parts, couplings = parts_of(fit, request.halves.mask, request.chosen, found.finding, subunits, options, job)
         states = replace(states, parts=parts, couplings=couplings, subunits=subunits)
-    with job.stage("Comparing the optics groups and tracing the free energy"):
+    groups = ", and comparing the optics groups" * (len(checked.particles.groups) > 1)
+    with job.stage(f"Looking for a free-energy profile{groups}"):
         states = with_conditions(fit, states, checked.table)
     with job.stage("Writing tables and maps"):
         mask = request.halves.mask if checked.mask is None else checked.mask

@@ -25,6 +25,7 @@ from relion_solvar.pipeline.reopening import describe_input
 from relion_solvar.results import names, outputs, stored
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
+from relion_solvar.runner.resources import has_compiled_code
 from relion_solvar.solver.collective import sum_over_processes
 
 Work = TypeVar("Work", Checkpoint, Halves)
@@ -100,6 +101,8 @@ def _fit(
     with job.stage("Reading the images"):
         images = load_images(checked, options, job, device)
     with job.stage("Reconstructing the consensus"):
+        if not has_compiled_code():
+            job.say("   The first job on a machine compiles its inner loops, so some stages take a minute longer.")
         start = fitting.with_retries(
             partial(starting_point, checked, images, options, job, device), images, job, "the consensus"
         )

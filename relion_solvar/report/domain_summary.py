@@ -61,6 +61,7 @@ def verdict(summary: DomainSummary) -> list[str]:
     if motion.extent is None and not motion.full_turn:
         sentences.append("The images do not fix the ends of the motion, so that range may fall short by any amount.")
     earlier = " and ".join(f"{each.angstrom:.1f} A for {each.name.lower()}" for each in summary.before)
+    earlier = earlier.replace("for consensus", "for the consensus")
     sentences += [
         f"This rigid motion accounts for {motion.explained:.0%} of the variance wherever the domain goes.",
         f"With it undone in {motion.in_maps.sum():,} of {len(motion.in_maps):,} particles, the domain's half-maps "

@@ -90,6 +90,11 @@ def cache_environment(last_resort: Path | None = None) -> dict[str, str]:
     return {}
 
 
+def has_compiled_code() -> bool:
+    """Whether an earlier job has left any in the cache."""
+    return "NUMBA_CACHE_DIR" in os.environ and any(Path(os.environ["NUMBA_CACHE_DIR"]).glob("*/*.nbi"))
+
+
 def _is_ours(directory: Path) -> bool:
     """Compiled code is loaded from the cache, so a directory that another user made will not do."""
     if not directory.is_absolute():

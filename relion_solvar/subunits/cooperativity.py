@@ -1,4 +1,4 @@
-"""The coupling of neighbours, by the likelihood of pairs of copies. docs/symmetry.md has the model.
+"""The coupling of neighbours, by the likelihood of pairs of copies. docs/method.md has the model.
 
 Noise makes labels disagree, and a shared contrast makes them agree, so labels are not used. The likelihood has the
 noise that the two copies share in each image, and free corrections of it. Where copies are too noisy to tell
