@@ -58,7 +58,7 @@ def _write_half_maps(
     shares = np.bincount(found.labels[chosen]) / chosen.sum()
     request = mapping.MapRequest(checked.particles, model.fit, model.halves, found.centres, shares, chosen, True)
     request = symmetric_request(request, found, subunits)
-    if not budget.keeps_cache(checked.memory, checked.plan, *request.sizes):
+    if not budget.has_room_beside_maps(checked.memory, checked.plan.held_bytes, request.sizes):
         cached = None
     memory = checked.memory.less(checked.plan.held_bytes if cached else 0)
     kernel = choose_kernel("trilinear", checked.options.kernel, device, job.warn)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 
@@ -231,11 +231,6 @@ def has_room_beside_maps(memory: Memory, held_bytes: float, sizes: MapSizes) -> 
         return plan_maps(memory.less(held_bytes), sizes) == plan_maps(memory, sizes)
     except SolvarError:
         return False
-
-
-def keeps_cache(memory: Memory, plan: SolverPlan, *fields: Any) -> bool:
-    """Whether the solver's cache is kept for the maps, which have the `fields` of MapSizes."""
-    return has_room_beside_maps(memory, plan.held_bytes, MapSizes(*fields))
 
 
 def output_bytes(particles: ParticleSet, states: int, rank: int, working_box: int) -> int:

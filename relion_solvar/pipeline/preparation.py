@@ -237,7 +237,7 @@ def _announce(checked: CheckedInput, options: Options, job: Job, device: torch.d
     states = options.states or automatic_count(len(particles))
     views = len(particles) * len(checked.operators) // (2 * job.processes) + 1
     sizes = budget.MapSizes(particles.reference.box, states, rank, checked.box, views)
-    held = plan.held_bytes * budget.keeps_cache(checked.memory, plan, *sizes)
+    held = plan.held_bytes * budget.has_room_beside_maps(checked.memory, plan.held_bytes, sizes)
     maps = held + budget.plan_maps(checked.memory.less(held), sizes).working_bytes
     peak = max(plan.working_bytes + plan.held_bytes, maps)
     host, on_gpu = (peak, 0) if device.type == "cpu" else ((plan.cache == "host") * plan.cache_bytes, peak)

@@ -59,7 +59,7 @@ class Truth:
         return self.kind == JUNK
 
     @property
-    def sound(self) -> np.ndarray:
+    def good(self) -> np.ndarray:
         """(n,) bool."""
         return self.kind == GOOD
 
@@ -70,7 +70,7 @@ class Truth:
     @cached_property
     def _shares(self) -> np.ndarray:
         """(K,) of the particles in each state."""
-        counts = np.bincount(self.state[self.sound], minlength=len(self.states))
+        counts = np.bincount(self.state[self.good], minlength=len(self.states))
         return (counts / counts.sum()).astype(np.float32)
 
     @cached_property
@@ -106,16 +106,16 @@ class Truth:
     def latent_r2(self, latents: np.ndarray) -> float:
         """The share of the variance along the first three true components that `latents` (n, r) explain linearly."""
         places = self._principal[1][self.state, :_SCORED_COMPONENTS]
-        return explained(places[self.sound], latents[self.sound])
+        return explained(places[self.good], latents[self.good])
 
     def contrast_r(self, contrast: np.ndarray) -> float:
-        return float(np.corrcoef(contrast[self.sound], self.contrast[self.sound])[0, 1])
+        return float(np.corrcoef(contrast[self.good], self.contrast[self.good])[0, 1])
 
     def pose_errors(self, euler_degrees: np.ndarray, origin_angstrom: np.ndarray) -> dict[str, float]:
         """Mean `out_of_plane` and `in_plane` error in degrees, and `shift` error in angstroms."""
         turn = self._turns(euler_degrees)
         errors = {"out_of_plane": turn[:, :2], "in_plane": turn[:, 2:], "shift": origin_angstrom - self.origin_angstrom}
-        return {name: float(np.linalg.norm(error[self.sound], axis=1).mean()) for name, error in errors.items()}
+        return {name: float(np.linalg.norm(error[self.good], axis=1).mean()) for name, error in errors.items()}
 
     def cleaning(self, flagged: np.ndarray, given: np.ndarray, euler_degrees: np.ndarray) -> dict[str, float]:
         """What became of junk and wrong poses. `flagged` (n,) marks rejected rows, and `given` (n,) is their state.
@@ -128,7 +128,7 @@ class Truth:
         degrees = np.linalg.norm(self._turns(euler_degrees), axis=1)
         recovered, bad = degrees < _RECOVERED_DEGREES, self.outlier | lost & (degrees >= _WRONG_DEGREES)
         shares = {
-            "good_flagged": flagged[self.sound],
+            "good_flagged": flagged[self.good],
             "junk_flagged": flagged[self.outlier],
             "lost_recovered": recovered[lost],
             "lost_missed": (~recovered & ~flagged)[lost],
@@ -171,11 +171,11 @@ class Truth:
         for state, row in zip(self.states, self._confusion(given, len(maps)), strict=True):
             true = fft.rfftn(state * mask)
             total += sum(row[k] * _correlate_shells(true, spectra[k]).mean() / 2 for k in np.flatnonzero(row))
-        return float(total / self.sound.sum())
+        return float(total / self.good.sum())
 
     def _confusion(self, given: np.ndarray, reported: int) -> np.ndarray:
         """(K, reported) how many good rows of each true state each reported state has."""
-        counts, rows = np.zeros((len(self.states), reported)), self.sound & (given >= 0)
+        counts, rows = np.zeros((len(self.states), reported)), self.good & (given >= 0)
         np.add.at(counts, (self.state[rows], given[rows]), 1)
         return counts
 

@@ -56,7 +56,7 @@ def test_a_long_search_stays_on_the_sample_and_all_particles_then_catch_up(tmp_p
     assert {sample for sample, _ in searching} == {500} and searching[-1][1] > 7
     assert steps[-1][2] == 1200 and found.rank >= 7
     assert truth.latent_r2(found.latents) > 0.9 and pose_errors(project, found)[0] < 1.5
-    assert found.outlier[truth.outlier].mean() > 0.9 and found.outlier[truth.sound].mean() < 0.02
+    assert found.outlier[truth.outlier].mean() > 0.9 and found.outlier[truth.good].mean() < 0.02
 
 
 def test_poses_gain_from_shells_that_the_components_leave_out(tmp_path, monkeypatch, steps):

@@ -42,11 +42,6 @@ def write_tables(path: Path, tables: Mapping[str, Any]) -> None:
             write_block(file, name, list(arrays), text, is_loop=is_loop)
 
 
-def write_particle_columns(path: Path, name: str, table: Any) -> None:
-    """Write one loop with a row for each particle, from a DataFrame or a dictionary of columns."""
-    write_tables(path, {name: table})
-
-
 def write_block(
     file: BinaryIO,
     name: str,

@@ -17,7 +17,7 @@ from relion_solvar.domain.sweeps import held_still
 from relion_solvar.io.atomic import write_text
 from relion_solvar.io.maps import read_map, write_map
 from relion_solvar.io.particles.reading import Input
-from relion_solvar.io.star.files import write_particle_columns, write_tables
+from relion_solvar.io.star.files import write_tables
 from relion_solvar.maps.filtering import filtered_sum
 from relion_solvar.optics.ctf import magnifications
 from relion_solvar.optics.poses import euler_from_rotations, rotations_from_euler
@@ -62,7 +62,7 @@ def write_results(
     assert images is not None
     columns = {"solvarTurn": motion.turn_degrees, "solvarSlide": motion.slide_angstrom}
     columns = {"rlnImageName": images[finished.rows], **columns, "solvarOutlier": (~motion.in_maps).astype(int)}
-    write_particle_columns(directory / names.MOTION_STAR, "motion", columns)
+    write_tables(directory / names.MOTION_STAR, {"motion": columns})
 
     unit = fit.sign * density_unit(given.particles, halves.deviations)
     half_maps = result.half_maps * unit
