@@ -53,7 +53,7 @@ def gpu_fault(device: torch.device) -> str | None:
     except RuntimeError as error:
         if "no kernel image" not in str(error):
             cause = describe(RuntimeError(str(error).partition("\n")[0]))
-            return f"it fails ({cause}). See with nvidia-smi whether it is sound and free"
+            return f"it fails ({cause}). See with nvidia-smi whether it works and is free"
         major, minor = torch.cuda.get_device_capability(device)
         return (
             f"this PyTorch ({torch.__version__}) has no code for its compute capability, {major}.{minor}. "

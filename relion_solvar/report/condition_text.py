@@ -30,7 +30,8 @@ def condition_sentences(found: Conditions | None, noun: str = "optics groups") -
     if not found.micrographs.any():
         lines.append("The input names no micrographs, so runs of consecutive rows stood for them in the errors.")
     elif found.outcome == "same" and found.micrographs.min() < FEW_MICROGRAPHS:
-        lines.append(f"One has only {found.micrographs.min()} micrographs, which could show only a large difference.")
+        fewest = found.micrographs.min()
+        lines.append(f"One of the {noun} has only {fewest} micrographs, so only a large difference could be shown.")
     elif found.outcome == "differ":
         lines.append("The errors allow for micrographs and views. Only replicates can show how much grids differ.")
     return lines
