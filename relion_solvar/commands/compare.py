@@ -7,7 +7,7 @@ from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.conditions import Membership, read_conditions
 from relion_solvar.io.star.files import write_tables
 from relion_solvar.options.follow_up import CompareOptions
-from relion_solvar.pipeline.conditions import compare_conditions, counted
+from relion_solvar.pipeline.conditions import compare_conditions, counted, most_conditions
 from relion_solvar.pipeline.plans import announce_needs
 from relion_solvar.report.condition_text import condition_sentences, profile_sentences
 from relion_solvar.results import names, stored
@@ -15,9 +15,6 @@ from relion_solvar.results.condition_tables import condition_tables, general_fie
 from relion_solvar.results.finished import FinishedJob, open_job
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.runner.context import Job
-
-MOST_CONDITIONS = 50  # A column with more values is a measurement, not a condition
-MOST_POPULATIONS = 2_000  # conditions times states. The time grows as their cube
 
 
 def run(options: CompareOptions, job: Job) -> list[Node]:
@@ -51,7 +48,8 @@ def _membership(finished: FinishedJob, options: CompareOptions, job: Job) -> Mem
         job.warn("These particles are a selection. If it was by state or by latents, their populations are biased.")
     membership = given.among(chosen & counted(finished.fit, finished.states))
     count = len(membership.names)
-    most = min(MOST_CONDITIONS, max(MOST_POPULATIONS // len(finished.states.centres), 2))
+    if (most := most_conditions(finished.states)) < 2:
+        raise SolvarError(f"{finished.directory}: has too many states to compare. Continue it with fewer --states.")
     if not 2 <= count <= most:
         source = "--micrographs" if options.patterns else f"--by {options.by}" if options.by else "the optics table"
         raise SolvarError(

@@ -26,6 +26,7 @@ JUMP_COST = 1.5  # logarithm of the misfit that each half turn from the neighbou
 LEAST_MISFIT = 0.02  # of the part's squared density. Interpolation errs by this, so a smaller misfit proves nothing
 TURN_COST = 0.5  # the same for each squared radian within a fit. A rod would otherwise drift round its own axis
 STEP_DAMPING = 0.02  # of the average curvature, so that no step overshoots where the part is round
+PART_LEVEL = 0.03  # of a lone part's peak density. Below it lies only the blur of its surface
 
 _STEPS = 12  # of Gauss-Newton, at most
 _TURN = torch.tensor([1.0, 1, 1, 0, 0, 0])  # its part of a twist
@@ -63,7 +64,7 @@ class Template:
     @classmethod
     def whole(cls, volume: Tensor, most_points: int) -> "Template":
         """Of a part that stands alone in its volume."""
-        return cls.of(volume, (volume > 0.03 * volume.max()).float(), most_points)
+        return cls.of(volume, (volume > PART_LEVEL * volume.max()).float(), most_points)
 
     def fitted(self, targets: Tensor, placements: Tensor, neighbours: Tensor | None = None) -> Tensor:
         """The (K, ..., 4, 4) placements, improved in their (K, b, b, b) targets.

@@ -25,6 +25,7 @@ WAYPOINTS = 12  # of a patch. Between those of a swing of 60 degrees, its tip mo
 STILL_WEIGHT = 0.1  # of the greatest deviation, added everywhere: patches are smaller where the map varies more
 ROUNDS = 2  # of sharing out the voxels anew. In each, a border can move by about the radius of a patch
 REACH = 2.0  # radii of a patch from its centre, at which a voxel's misfit counts double: a patch stays compact
+AROUND_LEVEL = 0.15  # of a blurred patch's peak: its surface, which shows its motion best, lies within this
 _POINTS = 1200  # voxels at which a patch is fitted: many for its six numbers, and the time grows with them
 _SEEDS = 4000  # voxels drawn by their weight for the first k-means: hundreds for each patch
 
@@ -121,7 +122,8 @@ def _followed(
     around = blurred(piece.float(), REGION_BLUR)
     waypoints = choose_waypoints(latents, model.components, around * steady, seed, WAYPOINTS)
     maps = model.maps_at(waypoints.centres)
-    smooth, weights = blurred(maps, COARSE_BLUR), (around > 0.15 * around.max()) * (piece | ~dense) * steady * around
+    smooth = blurred(maps, COARSE_BLUR)
+    weights = (around > AROUND_LEVEL * around.max()) * (piece | ~dense) * steady * around
     coarse, fine = (Template.of(each, weights, _POINTS) for each in (blurred(density, COARSE_BLUR), density))
     root = int(((maps - density).square() * around).sum((1, 2, 3)).argmin())
     placements, pairs = torch.eye(4).repeat(len(maps), 1, 1), [(root, root), *waypoints.tree(root)]

@@ -12,6 +12,7 @@ from relion_solvar.latents.populations import Populations, estimate_populations
 
 PATCH_SD = 0.3  # prior on a patch's log share, about the fitted one. A curve's stretch, whose place is known, has half
 PATH_TAIL = 0.03  # share of the particles beyond each end of a path. Where the very ends lie is a guess
+PLAIN_SHARE = 0.2  # of the plain posterior in a particle's place. The mixture alone draws particles into lumps
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ def by_peaks(
 def by_patches(particles: Posteriors, mixture: Mixture, count: int, scale: np.ndarray, seed: int) -> Cover:
     """`count` states of particles whose true latents follow the `mixture`. Those of a single point are all alike."""
     expected = _expectations(particles, mixture, np.zeros((len(mixture), 0)))[1]
-    # The mixture draws particles into lumps at its pieces. Some of the plain posterior lets states divide those.
-    labels = kmeans((0.8 * expected + 0.2 * particles.all_means[particles.rows]) * scale, count, seed, restarts=4)
+    places = (1 - PLAIN_SHARE) * expected + PLAIN_SHARE * particles.all_means[particles.rows]
+    labels = kmeans(places * scale, count, seed, restarts=4)
     labels = np.argsort(_main_order(cluster_means(expected, labels) * scale))[labels]
     peaks = Mixture.of_clusters(expected[:, particles.axes], labels)
     if count == 1 or not mixture.covariance().any():

@@ -14,6 +14,12 @@ from relion_solvar.latents.points import ISLAND_SIGMAS, MOST_PIECES, ROW_SIGMAS,
 
 VALLEY = 0.4  # of the lower peak's density. Below this, the particles between two peaks are too few for a continuum
 RIPPLE = 0.7  # sigmas. Any finer rise and fall of the density along a line is chance
+KNOT_SIGMAS = (1, 1.5)  # between the knots of a curve, and of a sheet. Closer ones would fit no better
+EMPTY_END = 0.01  # share of the particles beyond the knots at each end, which would otherwise chase strays
+KNOT_BLUR, POOLED = 0.4, 10  # knots, and particles, over which weights are smoothed: a continuum has no sharp peak
+NARROWEST_GAP = 1 / 20  # of a loop. A narrower one is for the open curve to show
+MOST_FOLDED = 0.25  # share of the particles where a line passes near itself. The two ends of a horseshoe hold fewer
+TAIL_SIGMAS, LEAST_TAIL = 2.5, 0.15  # a tail has this share of the particles so far from the peak: noise gives 1%
 
 # Along an axis the knots form a continuum with two ends, a loop, a line that may have gaps, or unrelated classes.
 Axis = Literal["open", "closed", "gapped", "classes"]
@@ -62,11 +68,11 @@ class Lattice:
             steps = np.linalg.norm(np.diff(own[..., :-1] @ data.whitening, axis=0), axis=-1) + 1e-6
             arc = np.append(0, steps.reshape(len(steps), -1).mean(axis=1).cumsum())
             mass = own[..., -1].reshape(len(own), -1).sum(axis=1).cumsum()
-            filled = np.searchsorted(mass, mass[-1] * np.array([0.01, 0.99]))
-            ends = arc[[0, -1]] if is_closed or filled[0] == filled[1] else arc[filled]  # empty ends would chase strays
+            filled = np.searchsorted(mass, mass[-1] * np.array([EMPTY_END, 1 - EMPTY_END]))
+            ends = arc[[0, -1]] if is_closed or filled[0] == filled[1] else arc[filled]
             own[..., -1] = (own[..., -1].T / np.gradient(arc)).T  # from weights to densities
             count = np.clip(
-                np.ptp(ends) / (1, 1.5)[len(smooth) - 1], 10 / len(smooth), MOST_PIECES ** (1 / len(smooth))
+                np.ptp(ends) / KNOT_SIGMAS[len(smooth) - 1], 10 / len(smooth), MOST_PIECES ** (1 / len(smooth))
             )
             places = np.linspace(ends[0], ends[1], int(count) + 1, endpoint=not is_closed)
             grid = np.moveaxis(make_interp_spline(arc, own, k=1)(places), 0, axis)
@@ -108,8 +114,7 @@ class Lattice:
         weights = self.knots.weights.reshape(self.shape)
         for axis, kind in enumerate(self.axes):
             if kind != "classes":
-                # In knots. It pools enough particles to be steady, and keeps a continuum from having sharp peaks.
-                blur = max(0.4 * (kind != "gapped"), 10 * self.shape[axis] / len(data))
+                blur = max(KNOT_BLUR * (kind != "gapped"), POOLED * self.shape[axis] / len(data))
                 weights = gaussian_filter1d(weights, blur, axis, mode="wrap" if kind == "closed" else "reflect")
             if kind in ("open", "closed"):
                 lengths = self.lengths(axis, data.whitening)
@@ -121,7 +126,7 @@ class Lattice:
         """A loop as it is, unless the particles would leave a stretch of it empty, as between a horseshoe's ends."""
         free = improve(self.knots, data, 60, lambda moved: replace(moved, means=self.knots.means))
         lengths = self.lengths(0, data.whitening)
-        blur = max(RIPPLE / max(lengths.mean(), 0.1), len(self) / 20)  # a narrower gap is for the open curve to show
+        blur = max(RIPPLE / max(lengths.mean(), 0.1), NARROWEST_GAP * len(self))
         density = gaussian_filter1d(free.weights / lengths, blur, mode="wrap")
         order = np.roll(np.arange(len(self)), -density.argmin())
         filled = np.flatnonzero(density[order] > VALLEY * density.mean())
@@ -136,7 +141,7 @@ class Lattice:
         along = np.abs(arc[:, None] - arc)
         along = np.minimum(along, arc[-1] - along) if self.axes == ("closed",) else along
         folded = ((distance < ISLAND_SIGMAS) & (along > 2 * distance + 2)).any(axis=1)
-        return bool(self.knots.weights[folded].sum() > 0.25)
+        return bool(self.knots.weights[folded].sum() > MOST_FOLDED)
 
     def stretches(self, whitening: np.ndarray) -> np.ndarray:
         """The class (K,) of each knot of a line, from 0. A class ends in the middle of each valley.
@@ -156,9 +161,9 @@ class Lattice:
         arc, weights = self.lengths(0, whitening).cumsum(), self.knots.weights
         distance = np.abs(arc[:, None] - arc)
         near = (distance < 1) @ weights
-        is_far = distance[near.argmax()] > 2.5
+        is_far = distance[near.argmax()] > TAIL_SIGMAS
         one_side = np.ptp(np.sign(arc - arc[near.argmax()])[is_far]) == 0 if is_far.any() else False
-        return is_far.astype(int) if one_side and near.max() > 0.5 and weights[is_far].sum() > 0.15 else None
+        return is_far.astype(int) if one_side and near.max() > 0.5 and weights[is_far].sum() > LEAST_TAIL else None
 
 
 def _lower_peaks(density: np.ndarray, axis: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from relion_solvar.latents.likelihood import Likelihood, Posteriors
 INFLATION = (0.95, 1.5)  # of the noise's variance over the stated one. Simulations give 1.0 to 1.4, an experiment 1.4
 MOST_WIDE = 0.25  # share of the images whose noise has three times that variance, as when a neighbour touches
 MOST_STRAY = 0.05  # share of the images that are junk which was not rejected
+PER_POINT = 25  # particles at least, which fix its place to a fifth of their noise
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ def improve_with_spread(mixture: Mixture, data: Likelihood, rounds: int) -> Mixt
 
 
 def many_points(sample: Posteriors, data: Likelihood, most: int, seed: int) -> Mixture:
-    """Up to `most` points, 25 particles or more to each, that cover the `sample`, whose likelihood is `data`."""
-    count, means = int(np.clip(len(sample) // 25, min(2, len(sample)), most)), sample.means
+    """Up to `most` points that cover the `sample`, whose likelihood is `data`."""
+    count, means = int(np.clip(len(sample) // PER_POINT, min(2, len(sample)), most)), sample.means
     metric = data.whitening @ data.whitening.T + np.eye(len(sample.axes))
     return Mixture.of_clusters(means, kmeans(means @ np.linalg.cholesky(metric), count, seed))

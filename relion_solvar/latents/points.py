@@ -15,6 +15,10 @@ LEAST_CLASS = 0.003  # of the particles. A smaller island is more often junk tha
 ISLAND_SIGMAS = 5.0  # a gap this wide leaves no doubt, so what lies on its two sides is modelled separately
 ROW_SIGMAS = 3.5  # points in a row that are closer than this are how a mixture imitates a continuum
 MOST_STATES = 20  # of a continuum: as many maps as a user will look at. More points in a row are frames of a motion
+LEAST_MEMBERS = 20  # particles of an island in a small set. Fewer are as often strays
+STRETCHES = (0.1, 0.2)  # relative errors of the contrast that are tried, as they draw one class out into a row
+IN_FRAMES = 0.8  # share of the particles that a row must hold to be the frames of one motion
+LONGEST_FRAME = 2.2  # times its median step. A longer one is a gap between two motions
 
 
 def fit_points(sample: Posteriors, data: Likelihood, seed: int) -> Mixture:
@@ -35,7 +39,7 @@ def _stretched_if_better(points: Mixture, data: Likelihood) -> Mixture:
     def score(mixture: Mixture) -> float:  # about what it would be on other particles
         return float(mixture.weigh(data).log_likelihood.mean()) - mixture.means.size / len(data)
 
-    for stretch in (0.1, 0.2) if len(points) > 2 else ():
+    for stretch in STRETCHES if len(points) > 2 else ():
         fewer = pruned(improve(replace(points, stretch=stretch), data, 5), data)
         if score(fewer) < score(points) + 2 * MISFIT:
             break
@@ -142,10 +146,10 @@ def unrolled(points: Mixture, data: Likelihood) -> np.ndarray:
 def are_frames(points: Mixture, data: Likelihood, scale: np.ndarray) -> bool:
     """Whether nearly all lie in one long, smooth row. That is one motion, even if its steps can be told apart."""
     row = backbone(points, data)
-    if len(row) <= MOST_STATES or points.weights[row].sum() < 0.8:
+    if len(row) <= MOST_STATES or points.weights[row].sum() < IN_FRAMES:
         return False
     lengths = sigmas(points, data)[row[:-1], row[1:]]
-    if lengths.max() > 2.2 * np.median(lengths):  # two motions with a gap between them
+    if lengths.max() > LONGEST_FRAME * np.median(lengths):
         return False
     steps = np.diff(points.means[row] * scale, axis=0)
     steps /= np.linalg.norm(steps, axis=1, keepdims=True)
@@ -167,5 +171,5 @@ def find_islands(points: Mixture, data: Likelihood, scale: np.ndarray) -> tuple[
         reach[piece] = np.quantile(towards / (distance[piece] + 1e-9), 0.84, axis=0).clip(min=1)  # one sigma
     island = connected_components(distance < ISLAND_SIGMAS * (reach + reach.T) / 2)[1]
     sizes = np.bincount(island[owner], minlength=island.max() + 1)
-    kept = sizes[island] >= min(max(LEAST_CLASS * len(data), 20), sizes.max())
+    kept = sizes[island] >= min(max(LEAST_CLASS * len(data), LEAST_MEMBERS), sizes.max())
     return points.select(kept), np.unique(island[kept], return_inverse=True)[1]

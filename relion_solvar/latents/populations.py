@@ -17,6 +17,8 @@ CLASS_SD = 3.0  # prior on a class's log share: so wide that only the particles 
 VIEW_GROUPS = 4  # at most, with 100 particles or more for each state in each
 VIEW_PREFERENCE_SD = 0.7  # of a class's log share between those groups: a factor of two is usual
 MOST_PAIRS = 40  # of overlapping peaks, whose places and widths count as unknown
+LEAST_OVERLAP = 0.002  # share of the smaller peak's particles. Less changes no error
+WIDTHS_DIFFER = 0.07  # prior on how two peaks' variances differ, relative to the noise's: they share one noise
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,9 @@ def estimate_populations(
     fit = _Intensities(first, group, mixture.weights @ member + 1e-12, log_sd)
     fit.converge()
     shape *= (fit.memberships() / first)[:, member.argmax(axis=1)[pairs], None]
-    # The places of a pair of peaks, their common width, and how their widths differ, which is known to be by little.
+    # The places of a pair of peaks, their common width, and how their widths differ.
     (first_place, first_width), (second_place, second_width) = shape.transpose(2, 3, 0, 1)
-    widths = first_width + second_width, 0.07 * (first_width - second_width)
+    widths = first_width + second_width, WIDTHS_DIFFER * (first_width - second_width)
     return fit.populations(np.hstack([first_place, second_place, *widths]))
 
 
@@ -146,7 +148,7 @@ def _overlapping(weighed: Expectation, state: np.ndarray) -> np.ndarray:
     sizes = shares.sum(axis=0) + 1
     overlap = np.triu(shares.T @ shares / np.minimum.outer(sizes, sizes), 1) * (state[:, None] != state)
     order = np.argsort(-overlap, axis=None, kind="stable")[:MOST_PAIRS]
-    return np.column_stack(np.divmod(order[overlap.flat[order] > 0.002], len(sizes)))
+    return np.column_stack(np.divmod(order[overlap.flat[order] > LEAST_OVERLAP], len(sizes)))
 
 
 def _shape_scores(weighed: Expectation, pairs: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from relion_solvar.latents.models import Model, fit_models
 
 LEAST_ODDS = 20  # by which the held-out particles must favour one model over another
 LEAST_GAIN = 0.0005  # log-likelihood for each particle. A smaller gain says nothing, however many particles show it
+RICHER_MARGIN = 1.5  # misfits by which a richer model must win, as it also gains from every flaw of the noise
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def _not_ruled_out(models: list[Model], scores: np.ndarray, overfit: np.ndarray,
 
     # A line with gaps could imitate any points on it, were its knots closer. It loses little by that alone.
     has_gaps = np.array([model.lattice is not None and model.lattice.axes == ("gapped",) for model in models])
-    margin = np.where(holds, 1.5 * misfit, np.where(has_gaps, MISFIT / 2, LEAST_GAIN))
+    margin = np.where(holds, RICHER_MARGIN * misfit, np.where(has_gaps, MISFIT / 2, LEAST_GAIN))
     doubt = error + (overfit - overfit[:, None]).clip(0)
     left = np.flatnonzero(needed(clear & ~(gain > margin + doubt)[needed(clear)].any(axis=0)))
     best = left[score[left].argmax()]

@@ -7,6 +7,7 @@ from relion_solvar.kernels.gridding import Grid
 from relion_solvar.solver.reconstruction import TINY, summed
 
 COARSENING = 2  # shells in one step of the grid of shares. A share changes with direction, hardly between neighbours
+LEAST_SHARE = 0.1  # of a map's overall share of the images, which bounds the noise where it has next to none
 
 
 def coarse_box(box: int) -> int:
@@ -22,7 +23,7 @@ def shares(coarse: Grid) -> Tensor:
     weights = torch.stack([summed(coarse, channel)[1:, 1:, :-1] for channel in range(coarse.channels)])
     weights, total = weights[1:], weights[0] + TINY
     overall = (weights.sum((1, 2, 3), keepdim=True) / total.sum()).clamp(min=1e-6)
-    return torch.maximum(weights.div_(total), 0.1 * overall)
+    return torch.maximum(weights.div_(total), LEAST_SHARE * overall)
 
 
 def upsampled(share: Tensor, size: int) -> Tensor:

@@ -27,6 +27,7 @@ from relion_solvar.tuning import TUNING
 _HALVES = 2  # whose maps are averaged in the end, so that the filter is set for that many times the signal over noise
 _LEAST_SUPPORT = 20  # views under a kernel. Fewer leave most of Fourier space empty
 _POSTERIOR_FLOATS = 1 << 21  # on the device at once
+_RIDGE = 0.02  # of a state's own noise, added so that states which share nearly all particles can be whitened
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ def _separate(differences: Residuals, activity: Tensor, mask: Tensor) -> tuple[T
     independent = voxels * window.square().mean() ** 2 / (window**4).mean()
     margin = TUNING.noise_calibration + (2 / independent).sqrt()
 
-    whiten = matrix_power(overlap + 0.02 * torch.diag(overlap.diagonal()), -0.5)
+    whiten = matrix_power(overlap + _RIDGE * torch.diag(overlap.diagonal()), -0.5)
     _mix_in_place(maps, whiten)
     excess = smoothed(torch.stack([power(each) for each in maps]).mean(0) / level - 1, band)
     weight = (excess + 1e-3) / (1 + excess) * voxels / level

@@ -23,6 +23,8 @@ LEAST_ENCLOSED = 0.1  # protein in the belt's plane over the belt's own mass. A 
 HOT = 4.0  # times the belt's usual peak variance, above which something else changes there, such as a helix in it
 LEAST_INSIDE = (0.85, 0.5)  # of the variance that the belt must hold: along its clearest direction, and any other
 MOST_CUT = 0.2  # of a belt's mass outside the solvent mask. With more, its rim is not modelled
+VARIANCE_BLUR = 0.7  # voxels, which fill the nodes between a change's lobes
+THICKEST = 0.75  # membrane thicknesses from its middle plane, as far as the round rim of a micelle reaches
 _NORMALS = 200  # directions that are tried for the membrane's, about 10 degrees apart
 _LAYERS = 7  # steps across a bilayer at which its height is tried: each about as thick as the skin
 _POINTS = 4000  # voxels that stand for the weak density in that search
@@ -58,7 +60,7 @@ def mask_cuts_belt(volumes: Volumes) -> bool:
 def _region(volumes: Volumes) -> np.ndarray | None:
     """(b, b, b) bool: the belt of the mean, if it has one, with the rim where it varies."""
     mean, dense = volumes.mean, volumes.mean > WEAK[1]
-    variance = ndimage.gaussian_filter(np.square(volumes.components).sum(axis=0), 0.7)
+    variance = ndimage.gaussian_filter(np.square(volumes.components).sum(axis=0), VARIANCE_BLUR)
     beyond_skin = ndimage.distance_transform_edt(~dense) > max(SKIN_ANGSTROM / volumes.voxel_angstrom, 1)
     weak = beyond_skin & volumes.molecule & (mean > WEAK[0]) & (variance < MOST_FLUCTUATION * mean**2)
     weak = ndimage.binary_opening(weak | dense, np.ones((2, 2, 2), bool)) & weak
@@ -70,7 +72,7 @@ def _region(volumes: Volumes) -> np.ndarray | None:
     if not core.any() or mean[enclosed].sum() < LEAST_ENCLOSED * mean[core].sum():
         return None
     rim = max(2 * SKIN_ANGSTROM / volumes.voxel_angstrom, 2)
-    belt = ~dense & (ndimage.distance_transform_edt(~(weak & (offset < 0.75))) <= rim)
+    belt = ~dense & (ndimage.distance_transform_edt(~(weak & (offset < THICKEST))) <= rim)
     centre = _places(enclosed, volumes).mean(axis=0)
 
     def highest(values: np.ndarray, region: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 
 from relion_solvar.checks.micrographs import micrographs
 from relion_solvar.conditions.imaging import imaging_share
-from relion_solvar.conditions.landscape import Landscape, fit_landscape
-from relion_solvar.conditions.sampling import Sample, draw_sample
+from relion_solvar.conditions.landscape import TERMS, Landscape, fit_landscape
+from relion_solvar.conditions.sampling import VIEWS, Sample, draw_sample
 from relion_solvar.conditions.shapes import Conditions, Occupancy, Outcome, Profile, Shares
 from relion_solvar.conditions.weights import Pieces, fit_weights
 from relion_solvar.io.particles.conditions import Membership, read_conditions
@@ -26,14 +26,17 @@ MOST_IMAGING = 0.4  # of the difference between conditions' maps. A swung arm gi
 LEAST_COMMON = 0.1  # share of a condition's particles that must be in states which another condition has too
 MOST_OFFSET = 0.3  # sigmas by which a condition's particles may lie beside the states, beyond what chance gives
 MOST_BARRIER_KT = 3.5  # Under 3% of the wells' density is left there, which strays could give: such a valley is a gap
+MOST_CONDITIONS = 50  # that a plot can show
 MOST_GROUPS = 12  # that the main job compares. More are those of tomograms or of beam shifts
 TRAVEL_SPANS = 0.9  # share of the particles that lie between the two places whose distance is a part's travel
+
+_MOST_PARAMETERS = 3000  # of one fit, whose time grows as their cube
 
 
 def with_conditions(fit: Fit, states: States, table: ParticleTable) -> States:
     """With the profile, and with the optics groups compared if there are a few."""
     groups = read_conditions(table, None, ()).among(counted(fit, states))
-    is_few = 2 <= len(groups.names) <= MOST_GROUPS
+    is_few = 2 <= len(groups.names) <= min(MOST_GROUPS, most_conditions(states))
     conditions, profile = compare_conditions(fit, states, table.particles, groups if is_few else None)
     return replace(states, conditions=conditions, profile=profile)
 
@@ -75,6 +78,12 @@ def compare_conditions(
         membership.names, sample.sizes[:count], named, outcome, imaging, shares, tuple(occupancies), counts
     )
     return found, None if outcome == "imaging" else profile
+
+
+def most_conditions(states: States) -> int:
+    """That can be compared in bounded time and memory. A motion has TERMS parameters, however many its states."""
+    lines = [each.last + 1 - each.first for each in states.continua if each.path is not None]
+    return min(MOST_CONDITIONS, _MOST_PARAMETERS // (len(states.centres) - sum(lines) + TERMS * len(lines)) - VIEWS)
 
 
 def counted(fit: Fit, states: States) -> np.ndarray:
@@ -181,7 +190,7 @@ def _outcome(shares: Shares, landscape: Landscape | None, imaging: float, microg
         beyond_chance = np.linalg.norm(offsets, axis=1) - (np.sqrt(offsets.shape[1]) + 3) / np.sqrt(sizes)
         is_displaced = bool(beyond_chance[: len(population)].max() > MOST_OFFSET)
     common = np.minimum(population[:, None], population).sum(axis=2) * (1 - np.eye(len(population)))
-    is_unlike = is_displaced or common.max(axis=1).min() < LEAST_COMMON
+    is_unlike = is_displaced or shares.differ and common.max(axis=1).min() < LEAST_COMMON
     if shares.differ or is_unlike:
         return "imaging" if imaging > MOST_IMAGING else "unlike" if is_unlike else "differ"
     return "same" if micrographs.min() > 1 else "untested"

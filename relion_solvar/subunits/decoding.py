@@ -16,6 +16,7 @@ from relion_solvar.latents.points import sigmas
 MOST_WEIGHED = 1024  # patterns, as of ten subunits with two states
 MOST_WRONG = 1.0  # copies of a particle, for sampled patterns. With more, the counts' shares err by many errors
 DRAWS = 64  # of each particle's pattern. They give a probability to about 0.06 at worst
+LEAST_SEEN = 0.03  # singular value, over the largest, of a leak between copies. Rare patterns cannot fix weaker ones
 _WARMING, _FITTING = 8, 150  # sweeps of the sampler: before any draw counts, and while it learns the counts' shares
 
 
@@ -70,7 +71,8 @@ class Weighed:
             """Each copy's coordinates also follow the other copies' states, as they do where their changes overlap."""
             plain, others = tied(free), is_in[:, products.T].reshape(len(patterns) * order, -1)
             root = np.repeat(np.sqrt(free.weights), order)[:, None]
-            leaks = np.linalg.lstsq(root * others, root * (free.means - plain.means).reshape(len(others), -1), 0.03)[0]
+            excess = (free.means - plain.means).reshape(len(others), -1)
+            leaks = np.linalg.lstsq(root * others, root * excess, LEAST_SEEN)[0]
             return replace(plain, means=plain.means + (others @ leaks).reshape(free.means.shape))
 
         means, spread = subunit.means[patterns].reshape(len(patterns), -1), np.kron(np.eye(order), subunit.spread)

@@ -74,6 +74,12 @@ def test_other_views_do_not_pass_for_a_shift(tmp_path):
     assert compared(tmp_path, fit, states).outcome == "same"
 
 
+def test_a_group_of_two_particles_decides_nothing(tmp_path):
+    fit, states, _ = two_states((0.05,), 1000, np.random.default_rng(7))
+    group = np.where(np.isin(np.arange(1000), np.argsort(fit.latents[:, 0])[-2:]), 2, 1)
+    assert compared(tmp_path, fit, states, rlnOpticsGroup=group).outcome in ("same", "untested")
+
+
 def test_one_micrograph_for_each_condition_cannot_tell(tmp_path):
     fit, states, _ = two_states((0.25, 0.6), 500, np.random.default_rng(4))
     found = compared(tmp_path, fit, states, per_micrograph=500)
