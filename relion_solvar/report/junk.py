@@ -14,7 +14,7 @@ REASONS = {
     Fault.NO_DETAIL: "without the molecule's detail",
     Fault.EXTRA_DENSITY: "with other density",
 }
-MEANINGS = {  # by the word in latents.star
+MEANINGS = {
     "empty": "Not even the molecule's outline is there: bare ice, or a pick far off centre.",
     "no_detail": "Something of the molecule's size is there, but at no pose that was tried does it show the molecule's "
     "detail: a broken particle, a contaminant or another molecule.",

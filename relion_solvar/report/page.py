@@ -22,7 +22,7 @@ from relion_solvar.report.scene import make_scene
 from relion_solvar.report.state_text import state_table
 from relion_solvar.report.summary import Summary, component_table, follow_up, next_steps, select_state, verdict
 from relion_solvar.results import names
-from relion_solvar.results.reasons import KEPT, reasons
+from relion_solvar.results.reasons import KEPT, NUMBERS, reasons
 
 MOST_POINTS = 30_000
 MOST_VALUES = 1_000_000
@@ -54,6 +54,7 @@ def write_page(path: Path, summary: Summary) -> None:
 def _contents(summary: Summary) -> dict[str, Any]:
     fit, states = summary.fit, summary.states
     scene, why, counts = make_scene(fit, states), reasons(fit), states.subunits and states.subunits.counts
+    meanings = [(word, text) for word, text in junk.MEANINGS.items() if word in why]
     command = follow_up(summary, "select", "lasso_%NAME%", "--selection %NAME%.json")
     return {
         "job": summary.job_directory,
@@ -90,7 +91,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
             "components": _rounded(fit.component_fsc),
         },
         "rejected": {
-            "reasons": [[word, int((why == word).sum()), text] for word, text in junk.MEANINGS.items() if word in why],
+            "reasons": [[word, int((why == word).sum()), text, NUMBERS[word]] for word, text in meanings],
             "caption": junk.CAPTION,
             "strips": junk.for_page(fit),
         },

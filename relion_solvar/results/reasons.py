@@ -1,4 +1,4 @@
-"""Why each row was rejected, in the words of latents.star."""
+"""Why each row was rejected: as a word for the page, and as a number for latents.star, whose columns are numeric."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from relion_solvar.results.records import Fit
 from relion_solvar.solver.history import Fault
 
 KEPT, UNREADABLE, UNKNOWN = "kept", "unreadable", "unknown"
+NUMBERS = {KEPT: 0, "empty": 1, "no_detail": 2, "extra_density": 3, UNREADABLE: 4, UNKNOWN: 5}
 
 
 def reasons(fit: Fit) -> np.ndarray:

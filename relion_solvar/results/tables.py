@@ -9,7 +9,7 @@ from relion_solvar.io.particles.particle_table import ParticleTable
 from relion_solvar.latents.shapes import Finding, Partition
 from relion_solvar.results import names
 from relion_solvar.results.condition_tables import condition_tables, general_fields
-from relion_solvar.results.reasons import reasons
+from relion_solvar.results.reasons import NUMBERS, reasons
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.stored import FORMAT_VERSION
 from relion_solvar.results.subunit_files import subunit_tables
@@ -34,7 +34,7 @@ def latent_table(fit: Fit, states: States, table: ParticleTable) -> pd.DataFrame
             **_numbered("solvarUmap", states.umap),
             "solvarOutlierScore": fit.outlier_score,
             "solvarOutlier": fit.outlier.astype(int),
-            "solvarOutlierReason": reasons(fit),
+            "solvarOutlierReason": pd.Series(reasons(fit)).map(NUMBERS).to_numpy(int),
         }
     )
 

@@ -129,8 +129,8 @@ def test_each_row_has_the_reason_for_its_rejection():
     fit, states = make_results(fault=np.pad([0, 1, 2, 3, 1, 1, 1, 1, 1, 1], (0, 590)))
     table = SimpleNamespace(column=lambda label: image_names(600))
     found = latent_table(fit, states, table)["solvarOutlierReason"].tolist()
-    assert found == ["unreadable", "empty", "no_detail", "extra_density", *["empty"] * 6, *["kept"] * 590]
-    assert set(latent_table(replace(fit, fault=None), states, table)["solvarOutlierReason"][1:10]) == {"unknown"}
+    assert found == [4, 1, 2, 3, *[1] * 6, *[0] * 590]
+    assert set(latent_table(replace(fit, fault=None), states, table)["solvarOutlierReason"][1:10]) == {5}
 
 
 def test_a_failure_leaves_no_pdf(tmp_path, monkeypatch):

@@ -68,7 +68,7 @@ def test_each_scene_is_a_valid_project_inside_its_mask(scene, tmp_path):
     assert all(mrcfile.validate(path) for path in tmp_path.glob("*.mrc*"))
     truth = Truth.load(tmp_path)
     counts = np.bincount(truth.state, minlength=len(truth.states))
-    uneven = {"ligand": (270, 30), "ladder": (75, 3)}
+    uneven = {"ligand": (270, 30), "ladder": (75, 3), "cooperative": (120, 15)}
     assert (counts.max(), counts.min()) == uneven[scene] if scene in uneven else np.ptp(counts) <= 1
     if scene in ("ligand", "missing_piece"):
         without, whole = truth.states.sum(axis=(1, 2, 3))

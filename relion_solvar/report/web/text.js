@@ -58,8 +58,8 @@ function writeParts() {
 function writeRejected() {
   const { reasons, strips, caption } = report.rejected;
   byId("rejected").hidden = !reasons.length;
-  const rows = reasons.map(([word, size, meaning]) => [element("code", {}, word), count(size), meaning]);
-  fillTable(byId("reason-table"), [["Reason", "Particles", "Meaning"], ...rows]);
+  const rows = reasons.map(([word, size, meaning, number]) => [element("code", {}, word), count(size), `${number}`, meaning]);
+  fillTable(byId("reason-table"), [["Reason", "Particles", "Number", "Meaning"], ...rows]);
   for (const { heading, picture } of strips) {
     byId("rejected").append(element("h3", {}, heading), element("img", { src: picture, alt: heading }));
   }
