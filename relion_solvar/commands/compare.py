@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relion_solvar.conditions.sampling import WORKING_BYTES
+from relion_solvar.conditions.sampling import MOST_IN_ALL, ROW_BYTES
 from relion_solvar.errors import SolvarError
 from relion_solvar.io.particles.conditions import Membership, read_conditions
 from relion_solvar.io.star.files import write_tables
@@ -23,7 +23,8 @@ def run(options: CompareOptions, job: Job) -> list[Node]:
     with job.stage("Opening the model"):
         finished = open_job(options.in_parts, output=job.directory)
         membership = _membership(finished, options, job)
-        announce_needs(job, len(finished.table), WORKING_BYTES + finished.fit.latent_covariance.nbytes, 0)
+        rows = len(finished.table)
+        announce_needs(job, rows, ROW_BYTES * min(rows, MOST_IN_ALL) + finished.fit.latent_covariance.nbytes, 0)
     with job.stage("Comparing the conditions"):
         found, profile = compare_conditions(finished.fit, finished.states, finished.table.particles, membership)
     assert found is not None

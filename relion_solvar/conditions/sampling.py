@@ -11,8 +11,8 @@ from relion_solvar.latents.likelihood import CHUNK_VALUES, sample_rows
 MOST_ROWS = 40_000  # of one condition. Their error of a quarter of a point is below the model's own
 VIEWS = 24  # groups of viewing directions: about 30 degrees wide, and narrower where the particles crowd
 MOST_MICROGRAPHS = 2_000  # Any more are put together in sets, which are still independent of each other
-_MOST_ROWS_IN_ALL = 120_000  # of all conditions together, which bounds the time
-WORKING_BYTES = 2**29  # that a fit to the largest sample needs
+MOST_IN_ALL = 120_000  # of all conditions together, which bounds the time
+ROW_BYTES = 4_000  # that a fit needs for each of those
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Sample:
 def draw_sample(condition: np.ndarray, euler_degrees: np.ndarray, micrograph: np.ndarray, rank: int) -> Sample:
     """From each row's `condition` (n,), from 0 or else -1, its `euler_degrees` (n, 3) and its `micrograph` (n,)."""
     sizes = np.bincount(condition[condition >= 0])
-    most = min(MOST_ROWS, min(_MOST_ROWS_IN_ALL, 4 * CHUNK_VALUES // max(rank, 1) ** 2) // len(sizes))
+    most = min(MOST_ROWS, min(MOST_IN_ALL, 4 * CHUNK_VALUES // max(rank, 1) ** 2) // len(sizes))
     rows = [np.flatnonzero(condition == index)[sample_rows(size, most, seed=0)] for index, size in enumerate(sizes)]
     chosen, ends = np.concatenate(rows), np.cumsum([len(each) for each in rows])
     views = np.split(_view_groups(euler_degrees[chosen]) if len(rows) > 1 else 0 * chosen, ends[:-1])
