@@ -6,10 +6,19 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from relion_solvar.latents.kmeans import kmeans
-from relion_solvar.latents.lattices import VALLEY, Axis, Lattice
+from relion_solvar.latents.lattices import NARROWEST_GAP, VALLEY, Axis, Lattice
 from relion_solvar.latents.likelihood import Likelihood
 from relion_solvar.latents.mixture import INFLATION, MOST_WIDE, Mixture, improve, improve_with_spread
-from relion_solvar.latents.points import backbone, close_rows, merged, pruned, sigmas, unrolled, without_close_rows
+from relion_solvar.latents.points import (
+    ROW_SIGMAS,
+    backbone,
+    close_rows,
+    merged,
+    pruned,
+    sigmas,
+    unrolled,
+    without_close_rows,
+)
 from relion_solvar.latents.shapes import Reading
 
 LEAST_MOTION = 0.5  # variance, relative to the noise's. Flaws of the noise spread a rigid class nearly as much
@@ -65,6 +74,13 @@ class Model:
         linked = np.exp(-to_middles / 2) @ cloud.weights > VALLEY * np.minimum.outer(height, height)
         (count, classes), freedom = connected_components(linked), _freedoms(cloud.spread, data)
         return cls(cloud, classes, np.full(count, freedom), None, freedom > (count == 1))
+
+    def has_parted_ends(self, data: Likelihood) -> bool:
+        """Whether it is an open curve with room for a further stretch between its ends."""
+        if not (self.is_clear and self.lattice and self.lattice.axes == ("open",)):
+            return False
+        length = self.lattice.lengths(0, data.whitening).sum()
+        return bool(sigmas(self.mixture, data)[0, -1] > max(ROW_SIGMAS, 2 * NARROWEST_GAP * length))
 
     def refitted(self, data: Likelihood) -> "Model":
         """The same model, fitted further to these particles."""

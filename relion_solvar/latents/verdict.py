@@ -1,6 +1,6 @@
 """Which models of an island's latents the particles allow, scored on particles to which they were not fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,11 @@ def compare_models(points: Mixture, data: Likelihood, are_frames: bool, seed: in
             models.append(fitted[int(table[1][0].mean() > table[0][1].mean())][name].refitted(data))
             scores.append(np.concatenate([table[1][0], table[0][1]]))
             overfit.append((np.concatenate([table[0][0], table[1][1]]) - scores[-1]).mean() / 2)
+    # A loop wins its ties with an open curve. But if it does worse than one whose ends lie apart, it has bridged a gap.
+    parted = [score.mean() for model, score in zip(models, scores, strict=True) if model.has_parted_ends(data)]
+    for index, model in enumerate(models):
+        if model.lattice and model.lattice.axes == ("closed",) and scores[index].mean() < max(parted, default=-np.inf):
+            models[index] = replace(model, is_clear=False)
     return _not_ruled_out(models, np.array(scores), np.array(overfit), data.misfit)
 
 
