@@ -58,6 +58,11 @@ def verdict(summary: FlexSummary) -> list[str]:
         f"In the whole molecule's mask, the half-maps agree to {summary.after.angstrom:.1f} A, and those of the "
         f"consensus to {summary.before.angstrom:.1f} A.",
     ]
+    if np.median(after) >= np.median(before):
+        sentences.append(
+            "Most of that density gained nothing, so the motion may be too large to follow. Compare with the maps of "
+            "the states, or use the domain job for a large swing."
+        )
     if not summary.undone.all():
         sentences.append(f"Elsewhere it does not help, and the consensus is kept. {flex_files.KEPT} shows where.")
     return [*sentences, *left, f"The maps have the molecule's shape in state {summary.state}."]
