@@ -33,9 +33,7 @@ def run(options: CompareOptions, job: Job) -> list[Node]:
     with job.stage("Writing the tables and plots"):
         job.clear_results((names.MODEL_STAR, names.PDF, names.FIGURES))
         write_tables(job.directory / names.MODEL_STAR, {"general": general, **condition_tables(found, profile)})
-        write_comparison(
-            job.directory / names.PDF, verdict + [f"Warning: {each}" for each in job.warnings], found, profile
-        )
+        write_comparison(job.directory / names.PDF, verdict, job.warnings, found, profile)
         write_figures(job.directory / names.FIGURES, found, profile)
     job.say("\n".join(["", *verdict, ""]))
     return [Node(job.directory / name, NodeKind.PDF) for name in (names.PDF, names.FIGURES)]
@@ -45,9 +43,10 @@ def _membership(finished: FinishedJob, options: CompareOptions, job: Job) -> Mem
     """Of the rows that count. Too few or too many conditions are refused."""
     given, chosen = read_conditions(finished.table, options.by, options.patterns), np.zeros(len(finished.table), bool)
     chosen[finished.rows] = True
-    if not chosen[counted(finished.fit, finished.states)].all():
+    kept = counted(finished.fit, finished.states)
+    if not chosen[kept].all():
         job.warn("These particles are a selection. If it was by state or by latents, their populations are biased.")
-    membership = given.among(chosen & counted(finished.fit, finished.states))
+    membership = given.among(chosen & kept)
     count = len(membership.names)
     if (most := most_conditions(finished.states)) < 2:
         raise SolvarError(f"{finished.directory}: has too many states to compare. Continue it with fewer --states.")

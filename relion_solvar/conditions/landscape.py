@@ -93,11 +93,12 @@ def fit_landscape(
 
     member = np.zeros((len(mixture), len(centres)))
     member[np.arange(len(single)), single] = 1
-    for motion in model.motions:
+    pooled = _pooled(weights)
+    for motion in motions:
         states = slice(motion.continuum.first, motion.continuum.last + 1)
-        member[motion.pieces, states] = _overlaps(_pooled(weights)[motion.pieces], population[states])
+        member[motion.pieces, states] = _overlaps(pooled[motion.pieces], population[states])
     offsets = np.array([model.offset(weights, index) for index in range(len(data))])
-    return Landscape(weights, member, model.motions, offsets)
+    return Landscape(weights, member, motions, offsets)
 
 
 @dataclass(frozen=True)

@@ -57,10 +57,11 @@ def compare_conditions(
     if has_latents:
         particles, turn, norms = _latents(fit, sample, bool(subunits and subunits.are_states))
         known = _on_axes(states, turn, condition >= 0)
-        landscape = fit_landscape(
-            particles, sample, known.centres, known.classes, known.population, known.continua, norms
-        )
-        profile = _profile(landscape, particles, known, norms, count)
+        if membership:
+            landscape = fit_landscape(
+                particles, sample, known.centres, known.classes, known.population, known.continua, norms
+            )
+        profile = _profile(landscape, particles, sample, known, norms, count)
     if not membership:
         return None, profile
 
@@ -150,14 +151,15 @@ def _motion(states: States) -> Continuum | None:
 
 
 def _profile(
-    landscape: Landscape, particles: Posteriors, states: States, norms: np.ndarray, count: int
+    landscape: Landscape | None, particles: Posteriors, sample: Sample, states: States, norms: np.ndarray, count: int
 ) -> Profile | None:
+    """The states' `landscape`, if it has been fitted, serves where the motion is one of theirs."""
     if (wanted := _motion(states)) is None:
         return None
     is_shown = any(wanted is each for each in states.continua)
-    if not is_shown:
-        sample, one = landscape.weights.sample, np.zeros(len(states.centres), int)
-        landscape = fit_landscape(particles, sample, states.centres, one, states.population, [wanted], norms)
+    if landscape is None or not is_shown:
+        classes, continua = (states.classes, states.continua) if is_shown else (0 * states.classes, (wanted,))
+        landscape = fit_landscape(particles, sample, states.centres, classes, states.population, continua, norms)
     profile = landscape.profile(next(each for each in landscape.motions if each.continuum is wanted), count)
     if not is_shown and profile.barrier[1] > MOST_BARRIER_KT:
         return None

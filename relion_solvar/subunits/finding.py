@@ -64,10 +64,11 @@ def _classes(found: Partition, single: Posteriors, seed: int) -> tuple[Mixture, 
         group, errors = np.arange(count), found.population_error
     member = np.eye(group.max() + 1)[group].T * found.population
     shares, spread = member.sum(axis=1), np.zeros((found.centres.shape[1],) * 2)
-    start, data = Mixture(shares, member @ found.centres / shares[:, None], spread), single.sample(SAMPLE, seed)
-    fitted = improve_with_spread(start, data.likelihood(), 6) if len(shares) < count else start
+    start = Mixture(shares, member @ found.centres / shares[:, None], spread)
+    data = single.sample(SAMPLE, seed).likelihood()
+    fitted = improve_with_spread(start, data, 6) if len(shares) < count else start
     order = np.argsort(-shares, kind="stable")
-    return improve(fitted, data.likelihood(), 50).select(order), errors[order]
+    return improve(fitted, data, 50).select(order), errors[order]
 
 
 def _shares(mixture: Mixture, particles: Posteriors) -> np.ndarray:

@@ -35,11 +35,13 @@ def condition_pages(summary: Summary) -> Iterator[Figure]:
         yield figure
 
 
-def write_comparison(path: Path, verdict: list[str], found: Conditions, profile: Profile | None) -> None:
+def write_comparison(
+    path: Path, verdict: list[str], warnings: Sequence[str], found: Conditions, profile: Profile | None
+) -> None:
     """The verdict above all plots."""
 
     def pages() -> Iterator[Figure]:
-        figure, axes = verdict_page("Do the populations differ?", verdict, (), _count(found) + bool(profile))
+        figure, axes = verdict_page("Do the populations differ?", verdict, warnings, _count(found) + bool(profile))
         _plot_all(axes, found, profile)
         yield figure
 
