@@ -2,10 +2,10 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import islice
+from itertools import islice, starmap
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.optics.ctf import GroupOptics, magnifications
 from relion_solvar.optics.tilts import TiltOptics
 from relion_solvar.solver.views import image_band
+from relion_solvar.threads import in_threads
 from relion_solvar.tuning import TUNING
 
 BYTES_PER_PIXEL = 6  # three float16 numbers
@@ -59,8 +60,8 @@ def density_unit(particles: ParticleSet, deviations: np.ndarray) -> float:
 class ImageReader:
     """Reads the images that cover `band` shells of the map. Each group's are divided by its deviation.
 
-    Its rows are those of `particles.images`. The host only reads, in threads of their own that keep a few pieces ahead.
-    Conversion from float16, transforms and CTFs are computed on the `device`, where the data then lie.
+    Its rows are those of `particles.images`. Conversion from float16, transforms and CTFs are computed on the `device`,
+    where the data then lie. Beside a GPU the host only reads, in threads of their own that keep a few pieces ahead.
     """
 
     def __init__(
@@ -78,17 +79,18 @@ class ImageReader:
     def read(self, batches: Sequence[np.ndarray]) -> Iterator[tuple[Tensor, np.ndarray]]:
         """For each batch of n rows: (n, 3, p) float16 data, and (n,) whether each image is usable. Others are zero."""
         pieces = [self._pieces(rows) for rows in batches]
-        stored = self._read_ahead(rows[piece] for rows, own in zip(batches, pieces, strict=True) for piece in own)
+        wanted = (rows[piece] for rows, own in zip(batches, pieces, strict=True) for piece in own)
+        if self.device.type == "cpu":
+            made = in_threads(lambda rows: self._converted(rows, self._stored(rows, self._room_for(rows))), wanted)
+        else:
+            made = starmap(self._converted, self._read_ahead(wanted))
         for rows, own in zip(batches, pieces, strict=True):
             data = torch.empty((len(rows), 3, self.pixels), dtype=torch.float16, device=self.device)
             usable = np.empty(len(rows), bool)
-            for piece, images in zip(own, stored, strict=False):
-                for kind, alike in _by_label(self._kind[self.particles.group[rows[piece]]]):
-                    for part in np.array_split(alike, -(-len(alike) // self._chunk(images.shape[-1]))):
-                        slots, in_a_row = piece[part], part[-1] - part[0] < len(part)
-                        chosen = images[part[0] : part[-1] + 1] if in_a_row else images[part]
-                        values, usable[slots] = self._transformed(chosen, kind, rows[slots])
-                        put_rows(data, slots, values)
+            for piece, parts in zip(own, made, strict=False):
+                for part, values, is_usable in parts:
+                    put_rows(data, piece[part], values)
+                    usable[piece[part]] = is_usable
             yield data, usable
 
     def _chunk(self, box: int) -> int:
@@ -101,24 +103,36 @@ class ImageReader:
             pieces += [slots[piece] for piece in file_pieces(self.particles, rows[slots], self._chunk(box))]
         return pieces
 
-    def _read_ahead(self, pieces: Iterator[np.ndarray]) -> Iterator[Tensor]:
-        """The (m, L, L) images of each piece's rows, on the host. They stay float16 if they are stored so."""
-        on_gpu = self.device.type == "cuda"
-        readers = min(torch.get_num_threads(), _MOST_READERS) if on_gpu else 1
+    def _room_for(self, rows: np.ndarray) -> Tensor:
+        """(m, L, L) on the host, for one piece's images. They stay float16 if they are stored so."""
+        box = self._box[self.particles.group[rows[0]]]
+        dtype = torch.float16 if self._is_half[self.particles.stack[rows]].all() else torch.float32
+        return torch.empty((len(rows), box, box), dtype=dtype, pin_memory=self.device.type == "cuda")
 
-        def begin(rows: np.ndarray) -> tuple[Tensor, Future]:
-            box = self._box[self.particles.group[rows[0]]]
-            dtype = torch.float16 if self._is_half[self.particles.stack[rows]].all() else torch.float32
-            images = torch.empty((len(rows), box, box), dtype=dtype, pin_memory=on_gpu)
-            return images, pool.submit(read_images, self.particles, rows, images.numpy())
+    def _stored(self, rows: np.ndarray, room: Tensor) -> Tensor:
+        read_images(self.particles, rows, room.numpy())
+        return room
 
+    def _read_ahead(self, pieces: Iterator[np.ndarray]) -> Iterator[tuple[np.ndarray, Tensor]]:
+        """Each piece's rows, and their images on the host."""
+        readers = min(torch.get_num_threads(), _MOST_READERS)
         with ThreadPoolExecutor(readers) as pool:
-            begun = deque(map(begin, islice(pieces, readers)))
+            begin = ((rows, pool.submit(self._stored, rows, self._room_for(rows))) for rows in pieces)
+            begun = deque(islice(begin, readers))
             while begun:
-                images, reading = begun.popleft()
-                reading.result()
-                begun.extend(map(begin, islice(pieces, 1)))
-                yield images
+                rows, reading = begun.popleft()
+                images = reading.result()
+                begun.extend(islice(begin, 1))
+                yield rows, images
+
+    def _converted(self, rows: np.ndarray, images: Tensor) -> list[tuple[np.ndarray, Tensor, np.ndarray]]:
+        """One piece in parts with like optics: each part's indices into `rows`, and what `read` gives for those."""
+        parts = []
+        for kind, alike in _by_label(self._kind[self.particles.group[rows]]):
+            for part in np.array_split(alike, -(-len(alike) // self._chunk(images.shape[-1]))):
+                chosen = images[part[0] : part[-1] + 1] if part[-1] - part[0] < len(part) else images[part]
+                parts.append((part, *self._transformed(chosen, kind, rows[part])))
+        return parts
 
     def _transformed(self, stored: Tensor, kind: int, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """Of images that have the optics of group `kind`. Overwrites them."""

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +12,7 @@ from torch import Tensor
 from relion_solvar.kernels import loops, simd
 from relion_solvar.kernels.gridding import Grid, padded
 from relion_solvar.kernels.interface import Batch, Kernel, Reordered
+from relion_solvar.threads import pool
 
 _TASK_PARTICLES = 512
 _MANY_PIXELS = 4096  # from which each thread gets more rings, to even out their work
@@ -38,7 +37,7 @@ class NumbaKernel(Kernel):
         matrices, pivots = matrices.contiguous(), matrices.new_empty(matrices.shape[:2])
         threads = torch.get_num_threads()
         parts = (np.array_split(each.numpy(), threads) for each in (matrices, pivots))
-        list(_pool(threads).map(loops.invert, *parts))
+        list(pool(threads).map(loops.invert, *parts))
         return matrices, pivots.log_().sum(1)
 
     def combine(self, grid: Grid, batch: Batch, mix: Tensor, tangent: Tensor | None = None) -> Tensor:
@@ -90,12 +89,7 @@ class NumbaKernel(Kernel):
         def work(task: tuple[int, int]) -> None:
             loop(source, arrays, *task, loops.new_scratch(source, 2 * padded(target.channels)), *arguments)
 
-        list(_pool(torch.get_num_threads()).map(work, tasks))
-
-
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads)
+        list(pool(torch.get_num_threads()).map(work, tasks))
 
 
 def _floats(grid: Grid) -> np.ndarray:

@@ -10,6 +10,7 @@ from relion_solvar.latents.lattices import Lattice
 from relion_solvar.latents.likelihood import SAMPLE, Posteriors
 from relion_solvar.latents.mixture import Mixture, improve, many_points
 from relion_solvar.latents.points import are_frames, find_islands, fit_points, pruned
+from relion_solvar.latents.populations import Populations
 from relion_solvar.latents.shapes import Finding, Reading, Verdict
 from relion_solvar.latents.verdict import Comparison, compare_models
 
@@ -34,8 +35,7 @@ def find_classes(particles: Posteriors, scale: np.ndarray, seed: int) -> tuple[l
     sample, weight = particles.sample(SAMPLE, seed), scale[particles.axes]
     data = sample.likelihood()
     points, island = find_islands(fit_points(sample, data, seed), data, weight)
-    found, islands = by_peaks(particles, points, island, scale, seed)
-    members = [np.flatnonzero(found.labels == index) for index in range(len(islands))]
+    islands, members, populations = _divided(particles, points, island, scale, seed)
     comparisons = [
         _compared(particles.select(rows), points.select(island == each), len(islands) == 1, weight, seed)
         for rows, each in zip(members, islands, strict=True)
@@ -54,12 +54,22 @@ def find_classes(particles: Posteriors, scale: np.ndarray, seed: int) -> tuple[l
             error=np.hypot(share * each.error, error * each.share),
         )
         for rows, comparison, share, error in zip(
-            members, comparisons, found.populations.share, found.populations.error, strict=True
+            members, comparisons, populations.share, populations.error, strict=True
         )
         for each in _classes_of(particles.select(rows), comparison, scale, seed)
     ]
     line = _line(comparisons[0], particles) if len(islands) == 1 else None
     return classes, replace(_finding(classes, comparisons, len(particles)), line=line)
+
+
+def _divided(
+    particles: Posteriors, mixture: Mixture, group: np.ndarray, scale: np.ndarray, seed: int, are_peaks: bool = True
+) -> tuple[np.ndarray, list[np.ndarray], Populations]:
+    """The groups (C,) of the mixture's pieces that hold particles, the indices of those, and their shares."""
+    if not group.any():
+        return group[:1], [np.arange(len(particles))], Populations(np.ones(1), np.zeros(1))
+    found, groups = by_peaks(particles, mixture, group, scale, seed, are_peaks)
+    return groups, [np.flatnonzero(found.labels == index) for index in range(len(groups))], found.populations
 
 
 def _line(comparison: Comparison, particles: Posteriors) -> np.ndarray | None:
@@ -92,19 +102,18 @@ def _classes_of(particles: Posteriors, comparison: Comparison, scale: np.ndarray
     model, finest = comparison.allowed[0], comparison.allowed[-1]
     if not comparison.fits:
         return [Class(np.arange(len(particles)), model.mixture, freedom=None)]
-    found, groups = by_peaks(particles, model.mixture, model.classes, scale, seed, are_peaks=model.lattice is None)
+    groups, members, populations = _divided(particles, model.mixture, model.classes, scale, seed, model.lattice is None)
     shown = min(each.reading.freedom for each in comparison.allowed)
     weight, classes = scale[particles.axes], []
-    for index, group in enumerate(groups):
+    for group, rows, share, error in zip(groups, members, populations.share, populations.error, strict=True):
         own, curve, peaks = model.mixture.select(model.classes == group), None, None
         if model.lattice and model.freedoms[group] == 1 and len(own) > 1:
             curve = Lattice(own, model.lattice.axes[-1:], (len(own),))
         if finest is not model and not finest.reading.freedom:
             inside = model.classes[nearest(finest.mixture.means * weight, model.mixture.means * weight)] == group
             peaks = finest.mixture.select(inside) if inside.any() and not finest.lattice else None
-        share, error = found.populations.share[index], found.populations.error[index]
         freedom = min(int(model.freedoms[group]), shown)
-        classes.append(Class(np.flatnonzero(found.labels == index), own, share, error, freedom, curve, peaks))
+        classes.append(Class(rows, own, share, error, freedom, curve, peaks))
     return classes
 
 

@@ -84,14 +84,14 @@ def by_stretches(particles: Posteriors, curve: Lattice, count: int, scale: np.nd
     return Cover(labels, centres, populations, path)
 
 
-def _expectations(particles: Posteriors, prior: Mixture, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _expectations(particles: Posteriors, prior: Mixture, values: np.ndarray) -> list[np.ndarray]:
     """Each particle's posterior mean (n, m) of the pieces' `values` (K, m), and that (n, r) of its latent."""
-    means, latents = [], []
-    for chunk in particles.chunks(len(prior)):
+
+    def work(chunk: Posteriors) -> tuple[np.ndarray, np.ndarray]:
         weighed = prior.weigh(chunk.likelihood())
-        means.append(weighed.shares() @ values.astype(np.float32))
-        latents.append(chunk.on_all_axes(weighed.latents()))
-    return np.concatenate(means), np.concatenate(latents)
+        return weighed.shares() @ values.astype(np.float32), chunk.on_all_axes(weighed.latents())
+
+    return particles.in_chunks(work, len(prior))
 
 
 def _main_order(points: np.ndarray) -> np.ndarray:

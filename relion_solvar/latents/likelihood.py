@@ -1,10 +1,12 @@
 """What each image says of its particle's latent, freed of the unit normal prior that the solver assumed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+
+from relion_solvar.threads import numpy_in_threads
 
 SAMPLE = 20_000  # particles that suffice for an average or a picture
 CHUNK_VALUES = 4_000_000  # numbers in a working array
@@ -136,11 +138,19 @@ class Posteriors:
         """All particles, in order and in small parts."""
         return map(self.select, chunks(len(self), values_per_row + self.all_means.shape[1] ** 2))
 
+    def in_chunks(self, work: Callable[["Posteriors"], tuple], values_per_row: int) -> list[np.ndarray]:
+        """Each of the arrays (n, ...) that `work` gives, for all particles. It is done on small parts of them."""
+        parts = numpy_in_threads(work, [*self.chunks(values_per_row)])
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
     def likelihood(self) -> Likelihood:
         import torch
 
         rank, identity = len(self.axes), torch.eye(len(self.axes))
-        covariance = torch.from_numpy(self.all_covariances[np.ix_(self.rows, self.axes, self.axes)]).float()
+        is_all = rank == self.all_means.shape[1]
+        covariance = torch.from_numpy(
+            self.all_covariances[self.rows if is_all else np.ix_(self.rows, self.axes, self.axes)]
+        ).float()
         means = torch.from_numpy(self.means).float()
         # The prior shrinks a measurement to the posterior mean: mean = shrinking @ measured.
         shrinking = identity - (1 - LEAST_PRECISION) * covariance

@@ -22,6 +22,7 @@ from relion_solvar.latents.points import (
 from relion_solvar.latents.shapes import Reading
 
 LEAST_MOTION = 0.5  # variance, relative to the noise's. Flaws of the noise spread a rigid class nearly as much
+CLOUD_PIECES = 12  # at most. They are wide, so more would only imitate points
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,17 @@ class Model:
         return self.of_points(improve(self.mixture, data, 100), data)
 
 
-def fit_models(points: Mixture, data: Likelihood, are_frames: bool) -> dict[str, Model]:
-    """Every model that could explain an island on which two or more `points` are needed, the simpler ones first."""
+def cloud_start(points: Mixture, data: Likelihood) -> Mixture:
+    """A few wide pieces in place of the `points`."""
+    few = merged(points, kmeans(points.means @ data.whitening, min(len(points), CLOUD_PIECES), seed=0))
+    return replace(few, spread=few.covariance() / len(few))
+
+
+def fit_models(points: Mixture, data: Likelihood, cloud: Mixture | None) -> dict[str, Model]:
+    """Every model that could explain an island on which two or more `points` are needed, the simpler ones first.
+
+    Without a `cloud` to start from, the points are known to be the frames of one motion, and only lines are fitted.
+    """
     corners, rank = points.means[backbone(points, data)], points.means.shape[1]
     ends = 1.5 * corners[[0, -1]] - 0.5 * corners[[1, -2]]
     curve = Lattice.through(np.vstack([ends[0], corners, ends[1]]), ("open",), points, data).fitted(data, 3)
@@ -100,7 +110,7 @@ def fit_models(points: Mixture, data: Likelihood, are_frames: bool) -> dict[str,
     if len(corners) > 3 and rank > 1:
         loop = Lattice.through(corners, ("closed",), points, data).fitted(data, 2)
         lattices = {"loop": loop.opened_at_gap(data)} | lattices
-    if are_frames:
+    if cloud is None:
         return {name: Model.of_lattice(lattice, data) for name, lattice in lattices.items()}
 
     lattices["peaks on a curve"] = replace(curve, axes=("gapped",)).fitted(data, 3)
@@ -116,8 +126,7 @@ def fit_models(points: Mixture, data: Likelihood, are_frames: bool) -> dict[str,
         lattices["sheet"] = _best([flat, ribbon, unrolled(points, data)], ("open", "open"), curve.knots, data)
         pairs = [(3 * grid + grid[::-1]) / 4 for grid in (flat, flat.transpose(1, 0, 2), ribbon)]
         lattices["two curves"] = _best(pairs, ("classes", "open"), curve.knots, data)
-    few = merged(points, kmeans(points.means @ data.whitening, min(len(points), 12), seed=0))
-    cloud = improve_with_spread(replace(few, spread=few.covariance() / len(few)), data, 2)
+    cloud = improve_with_spread(cloud, data, 2)
     models |= {name: Model.of_lattice(lattice, data) for name, lattice in lattices.items()}
     return models | {"cloud": Model.of_cloud(pruned(cloud, data), data)}
 

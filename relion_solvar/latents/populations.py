@@ -53,12 +53,12 @@ def estimate_populations(
     pairs = np.zeros((0, 2), int)
     if are_peaks:
         pairs = _overlapping(mixture.weigh(particles.sample(SAMPLE, seed).likelihood()), member.argmax(axis=1))
-    parts = []
-    for chunk in particles.chunks(len(mixture)):
-        weighed = mixture.weigh(chunk.likelihood())
-        parts.append((weighed.shares() @ member + 1e-30, _shape_scores(weighed, pairs)))
-    first, shape = (np.concatenate(column) for column in zip(*parts, strict=True))
 
+    def work(chunk: Posteriors) -> tuple[np.ndarray, np.ndarray]:
+        weighed = mixture.weigh(chunk.likelihood())
+        return weighed.shares() @ member + 1e-30, _shape_scores(weighed, pairs)
+
+    first, shape = particles.in_chunks(work, len(mixture))
     groups = int(np.clip(len(particles) // (100 * count), 1, VIEW_GROUPS))
     group = kmeans(np.log(particles.variances + 1e-9), groups, seed)
     fit = _Intensities(first, group, mixture.weights @ member + 1e-12, log_sd)

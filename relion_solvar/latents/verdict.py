@@ -6,7 +6,8 @@ import numpy as np
 
 from relion_solvar.latents.likelihood import MISFIT, Likelihood
 from relion_solvar.latents.mixture import Mixture
-from relion_solvar.latents.models import Model, fit_models
+from relion_solvar.latents.models import Model, cloud_start, fit_models
+from relion_solvar.threads import numpy_in_threads
 
 LEAST_ODDS = 20  # by which the held-out particles must favour one model over another
 LEAST_GAIN = 0.0005  # log-likelihood for each particle. A smaller gain says nothing, however many particles show it
@@ -28,15 +29,18 @@ def compare_models(points: Mixture, data: Likelihood, are_frames: bool, seed: in
         return Comparison((Model.of_points(points, data),), fits=len(points) == 1)
     order = np.random.default_rng(seed).permutation(len(data))
     halves = [data.select(order[start::2]) for start in (0, 1)]
-    fitted = [fit_models(points, half, are_frames) for half in halves]
-    models, scores, overfit = [], [], []
-    for name in fitted[0]:
-        if name in fitted[1]:
-            # [[first fit on its own half, and on the other], [second fit on the other half, and on its own]]
-            table = [[each[name].mixture.weigh(half).log_likelihood for half in halves] for each in fitted]
-            models.append(fitted[int(table[1][0].mean() > table[0][1].mean())][name].refitted(data))
-            scores.append(np.concatenate([table[1][0], table[0][1]]))
-            overfit.append((np.concatenate([table[0][0], table[1][1]]) - scores[-1]).mean() / 2)
+    few = None if are_frames else cloud_start(points, data)
+    fitted = numpy_in_threads(lambda half: fit_models(points, half, few), halves)
+
+    def scored(name: str) -> tuple[Model, np.ndarray, float]:
+        # [[first fit on its own half, and on the other], [second fit on the other half, and on its own]]
+        table = [[each[name].mixture.weigh(half).log_likelihood for half in halves] for each in fitted]
+        held_out, own = np.concatenate([table[1][0], table[0][1]]), np.concatenate([table[0][0], table[1][1]])
+        better = fitted[int(table[1][0].mean() > table[0][1].mean())][name]
+        return better.refitted(data), held_out, (own - held_out).mean() / 2
+
+    names = [name for name in fitted[0] if name in fitted[1]]
+    models, scores, overfit = map(list, zip(*numpy_in_threads(scored, names), strict=True))
     # A loop wins its ties with an open curve. But if it does worse than one whose ends lie apart, it has bridged a gap.
     parted = [score.mean() for model, score in zip(models, scores, strict=True) if model.has_parted_ends(data)]
     for index, model in enumerate(models):

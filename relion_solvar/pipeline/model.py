@@ -25,7 +25,7 @@ from relion_solvar.pipeline.reopening import describe_input
 from relion_solvar.results import names, outputs, stored
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
-from relion_solvar.runner.resources import has_compiled_code
+from relion_solvar.runner.resources import has_compiled_code, reusing_memory
 from relion_solvar.solver.collective import sum_over_processes
 
 Work = TypeVar("Work", Checkpoint, Halves)
@@ -107,7 +107,7 @@ def _fit(
             partial(starting_point, checked, images, options, job, device), images, job, "the consensus"
         )
     job.clear_results((names.HALVES, names.FIT, names.INPUT, *(names.CHECKPOINT,) * (resumed is None), *names.RESULTS))
-    with job.stage("Fitting the model"):
+    with job.stage("Fitting the model"), reusing_memory():
         width = particles.reference.width_angstrom
         state = fitting.solve(start.problem, start.means, resumed, fingerprint, images, width, job)
         compare = partial(with_better_poses, start, state, particles, images)

@@ -18,7 +18,6 @@ from relion_solvar.report import junk, pictures, selection
 from relion_solvar.report.condition_text import condition_sentences, profile_sentences
 from relion_solvar.report.part_text import description
 from relion_solvar.report.plots import density_on
-from relion_solvar.report.scene import make_scene
 from relion_solvar.report.state_text import state_table
 from relion_solvar.report.summary import Summary, component_table, follow_up, next_steps, select_state, verdict
 from relion_solvar.results import names
@@ -27,7 +26,7 @@ from relion_solvar.results.reasons import KEPT, NUMBERS, reasons
 MOST_POINTS = 30_000
 MOST_VALUES = 1_000_000
 PATH_POINTS = 61
-DENSITY_LATENTS = (2, 4)  # the first two have the PDF's density, and other pairs a coarser one
+DENSITY_LATENTS = 4  # whose pairs have a density. The first two have the PDF's, which is finer
 LIBRARIES = {"echarts": ("NOTICE", "LICENSE-d3"), "three": ("LICENSE",), "fflate": ("LICENSE",)}  # with their notices
 SCRIPTS = (
     *("page", "text", "model", "surface", "solid", "flat", "viewer", "points", "colours", "lasso", "density"),
@@ -53,8 +52,10 @@ def write_page(path: Path, summary: Summary) -> None:
 
 def _contents(summary: Summary) -> dict[str, Any]:
     fit, states = summary.fit, summary.states
-    scene, why, counts = make_scene(fit, states), reasons(fit), states.subunits and states.subunits.counts
+    scene, why, counts = summary.scene, reasons(fit), states.subunits and states.subunits.counts
     meanings = [(word, text) for word, text in junk.MEANINGS.items() if word in why]
+    densities = [vars(summary.density)] if fit.rank else []
+    densities += [vars(density_on(fit, DENSITY_LATENTS))] if fit.rank > 2 else []
     command = follow_up(summary, "select", "lasso_%NAME%", "--selection %NAME%.json")
     return {
         "job": summary.job_directory,
@@ -82,7 +83,7 @@ def _contents(summary: Summary) -> dict[str, Any]:
             for each in states.continua
             if each.path is not None
         ],
-        "densities": [vars(density_on(fit, count)) for count in DENSITY_LATENTS[: (fit.rank > 0) + (fit.rank > 2)]],
+        "densities": densities,
         "fsc": {
             "width": fit.box * fit.pixel_size_angstrom,
             "consensus": _rounded(states.consensus_fsc),

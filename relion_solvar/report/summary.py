@@ -3,18 +3,22 @@
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import PurePath
 
 import numpy as np
 
 from relion_solvar.io.particles.description import ParticleSet
 from relion_solvar.latents.confounds import Confound, find_confounds
+from relion_solvar.latents.density import Density
 from relion_solvar.options.main_job import Options
 from relion_solvar.report import junk
 from relion_solvar.report.condition_text import condition_sentences, profile_sentences
 from relion_solvar.report.fit_text import misfit_sentences, pose_sentences
 from relion_solvar.report.part_text import part_sentences
 from relion_solvar.report.phrases import joined, resolution
+from relion_solvar.report.plots import density_on
+from relion_solvar.report.scene import Scene, make_scene
 from relion_solvar.report.state_text import state_verdict
 from relion_solvar.results.records import Fit, States
 
@@ -45,6 +49,15 @@ class Summary:
     confounds: tuple[Confound, ...]
     sizes: np.ndarray  # (K,) particles in each state, less the rejected ones
     narrowed: tuple[str, ...] = ()  # what each option that narrowed the search left out of it
+
+    @cached_property
+    def scene(self) -> Scene:
+        return make_scene(self.fit, self.states)
+
+    @cached_property
+    def density(self) -> Density:
+        """Of the conformations on the first two latents."""
+        return density_on(self.fit, 2)
 
 
 @dataclass(frozen=True)

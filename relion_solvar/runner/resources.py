@@ -21,7 +21,7 @@ _THREAD_VARIABLES = (
     "NUMEXPR_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # settings of glibc's allocator
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # settings of glibc's allocator
 _CACHE_VARIABLES = {"NUMBA_CACHE_DIR": "numba", "MPLCONFIGDIR": "matplotlib", "TRITON_CACHE_DIR": "triton"}
 
 
@@ -58,9 +58,12 @@ def thread_environment(threads: int) -> dict[str, str]:
     return dict.fromkeys(_THREAD_VARIABLES, str(threads))
 
 
-def use_huge_pages() -> None:
-    """For large tensors, which spares most page faults. torch reads the variable when it first allocates."""
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+def tune_libraries() -> None:
+    """Set the variables that make the numerical libraries faster here, unless the user has. Call before importing."""
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages for large tensors, which spares most page faults
+    # Each library has threads of its own. Those that have finished must soon leave their cores to the next library's.
+    os.environ.setdefault("GOMP_SPINCOUNT", "40000")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
 
 
 @contextmanager
@@ -76,6 +79,7 @@ def reusing_memory() -> Iterator[None]:
         yield
     finally:
         libc.mallopt(_MMAP_MAX, 65536)  # its defaults, once a program has freed large blocks
+        libc.mallopt(_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(_TRIM_THRESHOLD, 64 << 20)
         libc.malloc_trim(0)
 

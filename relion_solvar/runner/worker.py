@@ -21,7 +21,7 @@ from relion_solvar.runner.execution import execute, is_dry
 from relion_solvar.runner.links import LOOPBACK, Link
 from relion_solvar.runner.placement import Place, make_job
 from relion_solvar.runner.protocol import Exit, JobDirectory
-from relion_solvar.runner.resources import cache_environment, thread_environment, use_huge_pages
+from relion_solvar.runner.resources import cache_environment, thread_environment, tune_libraries
 
 CLEANUP_SECONDS = 10  # after which a process that hangs in its exit callbacks is ended
 
@@ -53,7 +53,7 @@ def work(link: Link, order: dict[str, Any] | None, task: Place | None = None) ->
 
 def _prepare_libraries(job: Job) -> None:
     os.environ.update(thread_environment(job.threads), **cache_environment(job.directory / ".cache"))
-    use_huge_pages()
+    tune_libraries()
     os.environ["MPLBACKEND"] = "agg"
     if job.rendezvous and job.rendezvous.host == LOOPBACK:
         for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):

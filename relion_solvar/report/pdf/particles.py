@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from relion_solvar.report.fit_text import poses_changed
 from relion_solvar.report.pdf.layout import BLUE, GREY, RED, new_page, panels
 from relion_solvar.report.pictures import colour
-from relion_solvar.report.plots import density_on, kept_sample
+from relion_solvar.report.plots import kept_sample
 from relion_solvar.report.summary import Summary
 
 MOST_NUMBERED = 40
@@ -30,7 +30,7 @@ def latent_pages(summary: Summary) -> Iterator[Figure]:
         "conformations has that taken out. An even motion piles up at its ends there, but not in a free-energy "
         "profile. In the UMAP, sizes, distances and small gaps mean nothing.",
     )
-    rows, density = kept_sample(fit), density_on(fit, 2)
+    rows, density = kept_sample(fit), summary.density
     latents, labels = fit.latents[rows], states.labels[rows]
     reach = 1.1 * max(2.0, np.percentile(np.abs(latents[:, :2]), 99.5))
     side = np.linspace(-reach, reach, 100)

@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 from relion_solvar.report.pdf.layout import MARGIN, new_page
 from relion_solvar.report.phrases import population
 from relion_solvar.report.pictures import NEUTRAL, colour
-from relion_solvar.report.scene import make_scene, turned
+from relion_solvar.report.scene import turned
 from relion_solvar.report.summary import Summary
 
 MOST_STATES = 40
@@ -22,7 +22,7 @@ PAGE_PIXELS = 720  # down all the rows of pictures
 
 
 def surface_pages(summary: Summary) -> Iterator[Figure]:
-    states, scene = summary.states, make_scene(summary.fit, summary.states)
+    states, scene = summary.states, summary.scene
     count, side = min(len(states.centres), MOST_STATES), scene.maps.shape[-1]
     caption = (
         "The linear model at each state's centre, from the side that shows the change best. The pale shadow is the "
@@ -56,7 +56,8 @@ def surface_pages(summary: Summary) -> Iterator[Figure]:
 
 def _depth(volume: np.ndarray, level: float, fineness: int) -> np.ndarray:
     """Where each ray into `volume` (s, s, s) first reaches `level`, or NaN. A sample is `fineness` pixels."""
-    fine = interpolate(torch.from_numpy(volume)[None], scale_factor=fineness, mode="bicubic")[0].numpy()
+    finer = interpolate(torch.eye(len(volume))[None, None], scale_factor=(fineness, 1), mode="bicubic")[0, 0].numpy()
+    fine = finer @ (volume @ finer.T)  # bicubic in each section, many times faster than by interpolate itself
     first = (fine >= level).argmax(axis=0)[None]
     before, after = (np.take_along_axis(fine, index, 0)[0] for index in (np.maximum(first - 1, 0), first))
     overshoot = (after - level) / np.where(after > before, after - before, np.inf)

@@ -1,0 +1,58 @@
+"""Independent pieces of work on the job's threads, one piece to a thread.
+
+That is faster than spreading each small operation over all threads, which then mostly wait for each other.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import islice
+from threading import Barrier
+from typing import TypeVar
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+
+def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece]) -> Iterator[Result]:
+    """The results in order. Only one piece for each thread is begun ahead of the caller."""
+    import torch
+
+    threads, pieces = torch.get_num_threads(), iter(pieces)
+    if threads == 1:  # as within a piece
+        yield from map(work, pieces)
+        return
+    begun = deque(pool(threads).submit(work, piece) for piece in islice(pieces, threads))
+    while begun:
+        result = begun.popleft().result()
+        begun.extend(pool(threads).submit(work, piece) for piece in islice(pieces, 1))
+        yield result
+
+
+def numpy_in_threads(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """`in_threads` for work with numpy's matrices, whose library has threads of its own. The pieces share those."""
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    if len(pieces) < 2 or torch.get_num_threads() == 1:
+        return list(map(work, pieces))
+    with threadpool_limits(max(torch.get_num_threads() // len(pieces), 1), "blas"):
+        return list(in_threads(work, pieces))
+
+
+@cache
+def pool(threads: int) -> ThreadPoolExecutor:
+    """So many threads, in each of which torch uses that thread alone."""
+    import torch
+
+    executor, all_started, own = ThreadPoolExecutor(threads), Barrier(threads), torch.get_num_threads()
+
+    def limit(_: int) -> None:
+        torch.get_num_threads()  # a thread's first call sets its count to the one that was last set anywhere
+        torch.set_num_threads(1)
+        all_started.wait()
+
+    list(executor.map(limit, range(threads)))
+    torch.set_num_threads(own)
+    return executor
