@@ -41,7 +41,8 @@ def solve(
         checkpointer.offer(state)
         for number in range(passes + 1, len(state.history) + 1):
             _log_pass(state.history[:number], problem.settings.refine_poses, width_angstrom, job)
-        job.progress(share_done(problem, state))
+        may_end_early = problem.settings.shortcuts and state.stage in ("search", "march")
+        job.progress(share_done(problem, state), ", or less if finer detail adds nothing" * may_end_early)
     return state
 
 

@@ -91,10 +91,11 @@ class Job:
         self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + seconds
         self.say(f"   took {duration(seconds)}")
 
-    def progress(self, fraction: float) -> None:
+    def progress(self, fraction: float, proviso: str = "") -> None:
         """Report the share of the current stage that is done. Long stages print less and less often.
 
         The time left goes by the later half of what is done, which leaves out compiling and other costs of starting.
+        A `proviso` says what that estimate assumes.
         """
         if self.poll:
             self.poll()
@@ -103,7 +104,7 @@ class Job:
         if 0 < fraction < 1 and now - self._last_progress >= max(PROGRESS_INTERVAL_SECONDS, elapsed / 20):
             self._last_progress = now
             share, then = next(mark for mark in reversed(self._marks) if mark[0] <= fraction / 2)
-            left = f", about {duration((now - then) * (1 - fraction) / (fraction - share))} left"
+            left = f", about {duration((now - then) * (1 - fraction) / (fraction - share))} left{proviso}"
             is_known = fraction >= _LEAST_SHARE_FOR_ESTIMATE and share > 0
             self.say(f"   {int(100 * fraction):2d}% done{left * is_known}")
         if fraction > self._marks[-1][0]:
