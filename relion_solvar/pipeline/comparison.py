@@ -59,7 +59,7 @@ def _compare(request: MapRequest, consensus: list[Tensor] | None, directory: Pat
     band = request.state_band if request.with_consensus else shells
     box = min(grid_box(2 * (band + _MASK_SHELLS)), fit.box)
     solvent = torch.from_numpy(request.halves.mask).to(device)
-    mask, differences = resample_mask(solvent, fit.box), None
+    mask, small_mask, differences = resample_mask(solvent, fit.box), resample_mask(solvent, box), None
     if fit.rank:
         region = _moving_mask(fit, directory).to(device)
         if consensus is not None:
@@ -76,7 +76,7 @@ def _compare(request: MapRequest, consensus: list[Tensor] | None, directory: Pat
                 curves[number] = fsc_in_mask(first, second, mask, curve)[:shells].cpu()
             else:
                 first, second = resample_map(first, box), resample_map(second, box)
-                curve = fsc_in_mask(first, second, resample_mask(solvent, box), curve[: box // 2 + 1])
+                curve = fsc_in_mask(first, second, small_mask, curve[: box // 2 + 1])
                 curves[number] = torch.cat([curve[: band + 1].cpu(), curves[0, band + 1 :]])
             if differences is not None and share not in (None, 1):
                 moving[number, : box // 2] = differences.fsc((first, second), share)[: box // 2].cpu()

@@ -22,7 +22,7 @@ from relion_solvar.pipeline.loading import load_images
 from relion_solvar.pipeline.pose_test import with_better_poses
 from relion_solvar.pipeline.preparation import LARGE_GROUP, CheckedInput
 from relion_solvar.pipeline.reopening import describe_input
-from relion_solvar.results import names, outputs, stored
+from relion_solvar.results import names, stored
 from relion_solvar.results.records import Fit, Halves
 from relion_solvar.runner.context import Job
 from relion_solvar.runner.resources import has_compiled_code, reusing_memory
@@ -152,5 +152,5 @@ def _fit(
             stored.save(job.directory / names.INPUT, describe_input(particles, images.signatures, fingerprint))
             stored.save(job.directory / names.FIT, fit)
             stored.save(job.directory / names.HALVES, halves)  # last: it vouches for the other
-            outputs.clear(job.directory, (names.CHECKPOINT,))
+            (job.directory / names.CHECKPOINT).unlink(missing_ok=True)
     return StoredModel(fit, halves, images.feeder)

@@ -1,6 +1,5 @@
-"""The model's tables and the maps that come straight from the stored results, and the clearing of an earlier run's."""
+"""The model's tables and the maps that come straight from the stored results."""
 
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +15,6 @@ from relion_solvar.results import names, stored
 from relion_solvar.results.nodes import Node, NodeKind
 from relion_solvar.results.records import Fit, States
 from relion_solvar.results.tables import latent_table, model_tables
-
-
-def clear(directory: Path, patterns: tuple[str, ...]) -> None:
-    """Remove the files of these names and the folders that they leave empty, but nothing that a user put there."""
-    for pattern in patterns:
-        for path in directory.glob(pattern):
-            path.unlink()
-    for folder in {(directory / pattern).parent for pattern in patterns} - {directory}:
-        with suppress(OSError):  # it is absent, or not empty
-            folder.rmdir()
 
 
 def write_model(directory: Path, table: ParticleTable, fit: Fit, states: States) -> None:

@@ -72,7 +72,7 @@ def _classes(found: Partition, single: Posteriors, seed: int) -> tuple[Mixture, 
 
 
 def _shares(mixture: Mixture, particles: Posteriors) -> np.ndarray:
-    return np.concatenate([mixture.weigh(chunk.likelihood()).shares() for chunk in particles.chunks(len(mixture))])
+    return particles.in_chunks(lambda chunk: (mixture.weigh(chunk.likelihood()).shares(),), len(mixture))[0]
 
 
 def _along_motion(found: Partition, every: Posteriors) -> np.ndarray:

@@ -38,9 +38,9 @@ def test_a_slow_start_gives_no_estimate_and_does_not_enter_the_later_ones(tmp_pa
     with job.stage("Fitting"):
         for seconds, share in ((55, 0.01), (18, 0.1), (20, 0.2), (60, 0.5)):
             now += seconds
-            job.progress(share)
+            job.progress(share, ", or less" * (share < 0.5))
     lines = [line.strip() for line in capsys.readouterr().out.splitlines()[1:-1]]
-    assert lines == ["1% done", "10% done", "20% done, about 2.7 min left", "50% done, about 100 s left"]
+    assert lines == ["1% done", "10% done", "20% done, about 2.7 min left, or less", "50% done, about 100 s left"]
 
 
 def test_failing_exit_callback_does_not_stop_the_rest(tmp_path):
