@@ -58,7 +58,9 @@ def verdict(summary: FlexSummary) -> list[str]:
         f"In the whole molecule's mask, the half-maps agree to {summary.after.angstrom:.1f} A, and those of the "
         f"consensus to {summary.before.angstrom:.1f} A.",
     ]
-    if np.median(after) >= np.median(before):
+    if np.median(before) < summary.width_angstrom / (len(summary.maps[0]) // 2 - 1.5):  # in the last shell
+        sentences.append("Most of that density was at the limit of the pixel size already, so no figure can show more.")
+    elif np.median(after) >= np.median(before):
         sentences.append(
             "Most of that density gained nothing, so the motion may be too large to follow. Compare with the maps of "
             "the states, or use the domain job for a large swing."
