@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from relion_solvar.runner.resources import cache_environment
+from relion_solvar.runner.resources import cache_environment, tune_libraries
 
 os.environ.update(cache_environment())
+tune_libraries()
 # RELION and the launcher look up relion_solvar by name, also when this environment is not activated.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 

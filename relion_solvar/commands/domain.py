@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import torch
 
 from relion_solvar.domain import refinement
 from relion_solvar.kernels.choice import choose_kernel
@@ -46,8 +45,8 @@ def run(options: DomainOptions, job: Job) -> list[Node]:
     with job.stage("Placing the domain in each image"):
         kernel = choose_kernel("trilinear", "auto", device, job.warn)
         work = rounds.Rounds(kernel, given.particles, halves, found.domain, start, feeder, job)
-        choices = found.domain.inside, torch.tensor(found.domain.reference)
-        estimate = work.refine(plan.rounds, rounds.fingerprint_of(finished, halves, start, *choices))
+        fingerprint = rounds.fingerprint_of(finished, halves, start, found.domain.inside, found.domain.reference)
+        estimate = work.refine(plan.rounds, fingerprint)
     with job.stage("Making half-maps"):
         if not plan.cache_serves_maps:
             work.read_from(images.streamed_images(given.particles, halves, plan.maps, device))

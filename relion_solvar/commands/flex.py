@@ -1,7 +1,6 @@
 """The follow-up job `flex`: one map of the whole molecule, with every motion undone."""
 
 import numpy as np
-import torch
 
 from relion_solvar.data.images import density_unit
 from relion_solvar.data.sharding import own_rows
@@ -41,7 +40,7 @@ def run(options: FlexOptions, job: Job) -> list[Node]:
         at_home = [half.views.primary & (finished.states.labels[half.views.particle] == first.state) for half in both]
         own = images.half_images(halves, both, own_rows(particles, job.process, job.processes), feeder)
         work = rounds.Rounds(kernel, own, at_home, first, feeder, job)
-        fingerprint = fingerprint_of(finished, halves, both, first.patches.pieces, torch.tensor(first.state))
+        fingerprint = fingerprint_of(finished, halves, both, first.patches.pieces, first.state)
         estimate = work.refine(plan.rounds, fingerprint)
     with job.stage("Making half-maps"):
         if not plan.cache_serves_maps:

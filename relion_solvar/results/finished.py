@@ -88,11 +88,18 @@ class FinishedJob:
         self._check_numbers(flag, numbers, "components", self.fit.rank)
 
     def check_parts(self, flag: str, numbers: Sequence[int]) -> None:
+        if numbers and self.states.finding is None and not self.states.parts:
+            raise SolvarError(
+                f"{self.directory} is of a release that sought no parts, which --{flag} needs. Continue that job: it "
+                "keeps its model, and finds them."
+            )
         self._check_numbers(flag, numbers, "parts", len(self.states.parts))
 
     def check_subunits(self, flag: str) -> Subunits:
         if self.states.subunits is None:
-            raise SolvarError(f"{self.directory} has no subunits that vary. Leave out --{flag}.")
+            is_older = self.fit.copies is None and self.fit.symmetry != "C1" and self.fit.supported.any()
+            anew = ", or run a new main job if this one is of a release before 0.3" * bool(is_older)
+            raise SolvarError(f"{self.directory} has no subunits that vary. Leave out --{flag}{anew}.")
         return self.states.subunits
 
     def _check_numbers(self, flag: str, numbers: Sequence[int], kind: str, count: int) -> None:

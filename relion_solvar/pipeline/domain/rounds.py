@@ -62,10 +62,13 @@ class Result:
     hinge: Hinge
 
 
-def fingerprint_of(finished: FinishedJob, halves: Halves, both: Sequence[HalfViews], *choices: Tensor) -> str:
-    """Changes with the main job's model, the views, and the job's own `choices`."""
-    digest = hashlib.sha256(repr((halves.fingerprint, finished.checksum)).encode())
-    for values in (*(choice.numpy() for choice in choices), *(half.record_position for half in both)):
+def fingerprint_of(finished: FinishedJob, halves: Halves, both: Sequence[HalfViews], moving: Tensor, home: int) -> str:
+    """Changes with the main job's model, the views, the voxels that are `moving`, and the frame that is their `home`.
+
+    Stored checkpoints rely on this very formula.
+    """
+    digest = hashlib.sha256(repr((halves.fingerprint, finished.checksum, home)).encode())
+    for values in (moving.numpy(), *(half.record_position for half in both)):
         digest.update(values.tobytes())
     return digest.hexdigest()
 
