@@ -9,7 +9,8 @@ from relion_solvar.latents.kmeans import nearest
 from relion_solvar.latents.lattices import Lattice
 from relion_solvar.latents.likelihood import SAMPLE, Posteriors
 from relion_solvar.latents.mixture import Mixture, improve, many_points
-from relion_solvar.latents.points import are_frames, find_islands, fit_points, pruned
+from relion_solvar.latents.models import Model
+from relion_solvar.latents.points import are_frames, find_islands, fit_points, pruned, with_split_classes_joined
 from relion_solvar.latents.populations import Populations
 from relion_solvar.latents.shapes import Finding, Reading, Verdict
 from relion_solvar.latents.verdict import Comparison, compare_models
@@ -93,8 +94,11 @@ def _compared(particles: Posteriors, points: Mixture, is_alone: bool, weight: np
     found = compare_models(points, data, are_frames(points, data, weight), seed)
     larger = particles.sample(MOST_COMPARED, seed)
     if len(found.allowed) > 1 and len(larger) > len(sample):
-        found = compare_models(points, larger.likelihood(), False, seed)
-    return found
+        found = compare_models(points, data := larger.likelihood(), False, seed)
+    only, *others = found.allowed
+    if others or only.lattice or only.mixture.spread.any():
+        return found
+    return replace(found, allowed=(Model.of_points(with_split_classes_joined(only.mixture, data), data),))
 
 
 def _classes_of(particles: Posteriors, comparison: Comparison, scale: np.ndarray, seed: int) -> list[Class]:

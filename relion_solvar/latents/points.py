@@ -47,6 +47,18 @@ def _stretched_if_better(points: Mixture, data: Likelihood) -> Mixture:
     return points
 
 
+def with_split_classes_joined(points: Mixture, data: Likelihood) -> Mixture:
+    """Fewer `points`, if the least error of the contrast explains two as one class, and nothing is lost by that.
+
+    Such an error may split only the class that lies furthest out, and then gains too little to be fitted for all.
+    """
+    if points.stretch or len(points) < 3:
+        return points
+    fewer = pruned(improve(replace(points, stretch=STRETCHES[0]), data, 5), data, least=2)
+    loss = (points.weigh(data).log_likelihood - fewer.weigh(data).log_likelihood).mean()
+    return fewer if len(fewer) < len(points) and loss < data.misfit / 2 else points
+
+
 def pruned(mixture: Mixture, data: Likelihood, least: int = 1) -> Mixture:
     """With neighbours merged while that loses no more than chance and misfit could gain, down to `least` pieces.
 
