@@ -158,3 +158,12 @@ def test_states_that_coincide_on_a_plot_keep_their_numbers_apart():
     boxes = [number.get_window_extent() for number in figure.axes[0].texts]
     assert len(boxes) == len(states.centres)
     assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_state_that_no_row_has_is_not_numbered_in_the_umap():
+    fit, states = make_results()
+    states = replace(states, labels=np.where(states.labels == 1, 0, states.labels))
+    (figure,) = pdf_particles.latent_pages(make_summary(fit, states))
+    (umap,) = (axes for axes in figure.axes if axes.get_xlabel() == "UMAP 1")
+    assert [text.get_text() for text in umap.texts] == ["1", *map(str, range(3, len(states.centres) + 1))]

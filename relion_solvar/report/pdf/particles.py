@@ -69,8 +69,12 @@ def latent_pages(summary: Summary) -> Iterator[Figure]:
 
 
 def _middles(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The median (K, 2) of each state's `points` (n, 2), which rejected particles far away hardly move."""
-    return np.array([np.median(points[labels == state], axis=0) for state in range(labels.max() + 1)])
+    """The median (K, 2) of each state's `points` (n, 2), which rejected particles far away hardly move.
+
+    A state of a subunit may be the likeliest in no row. It then has NaN, and is not numbered.
+    """
+    members = (points[labels == state] for state in range(labels.max() + 1))
+    return np.array([np.median(each, axis=0) if len(each) else np.full(2, np.nan) for each in members])
 
 
 def _scatter(axes: Axes, points: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> None:
@@ -87,7 +91,9 @@ def _number_states(axes: Axes, centres: np.ndarray) -> None:
     places = centres / np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
     first_nearby = (np.linalg.norm(places[:, None] - places, axis=-1) < COINCIDENT_FRACTION).argmax(axis=1)
     for state, (x, y) in enumerate(centres):
-        group = np.flatnonzero(first_nearby == first_nearby[state])
+        if np.isnan(x):
+            continue
+        group = np.flatnonzero((first_nearby == first_nearby[state]) & ~np.isnan(centres[:, 0]))
         offset = (BADGE_POINTS * float(np.sum(group < state) - (len(group) - 1) / 2), 0)
         badge = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": colour(state), "alpha": 0.9}
         axes.annotate(
