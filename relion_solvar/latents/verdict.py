@@ -76,7 +76,10 @@ def _not_ruled_out(models: list[Model], scores: np.ndarray, overfit: np.ndarray,
     has_gaps = np.array([model.lattice is not None and model.lattice.axes == ("gapped",) for model in models])
     margin = np.where(holds, RICHER_MARGIN * misfit, np.where(has_gaps, MISFIT / 2, LEAST_GAIN))
     doubt = error + (overfit - overfit[:, None]).clip(0)
-    left = np.flatnonzero(needed(clear & ~(gain > margin + doubt)[needed(clear)].any(axis=0)))
+    wins = gain > margin + doubt
+    # Until a model has beaten those that it enriches, its lead may be all misfit, and so rules out no rival either.
+    is_proven = needed(clear) & ~(holds & ~holds.T & clear & ~wins).any(axis=1)
+    left = np.flatnonzero(needed(clear & ~wins[is_proven].any(axis=0)))
     best = left[score[left].argmax()]
     allowed = {models[index].reading: index for index in sorted(left, key=lambda index: -gain[best, index])}
 
