@@ -86,8 +86,11 @@ def _not_ruled_out(models: list[Model], scores: np.ndarray, overfit: np.ndarray,
     # Doubt falls as the root of the number of particles. A lead under a third of it is taken to be that large.
     lead = np.maximum(np.abs(gain[best] - margin[best]), doubt[best] / 3)
     rivals = [index for index in allowed.values() if index != best]
+    # A sheet can span classes that each move. If a model of those fits better, the sheet has won only by default.
+    is_spanned = (freedom[best] > 1) & (classes > classes[best]) & (freedom == 1)
+    beats_best = gain[:, best] > np.where(is_spanned, 0, 4 * misfit + error[:, best])
     return Comparison(
         allowed=tuple(models[allowed[reading]] for reading in sorted(allowed)),
-        fits=not (gain[:, best] > 4 * misfit + error[:, best])[~clear].any(),
+        fits=not beats_best[~clear].any(),
         shortfall=2 * max([1.0, *((doubt[best, index] / lead[index]) ** 2 for index in rivals)]),
     )

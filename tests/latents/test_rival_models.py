@@ -1,4 +1,4 @@
-"""Two rules that keep a flaw of the noise from deciding a verdict."""
+"""Rules that keep a flaw of the noise from deciding a verdict."""
 
 import numpy as np
 import pytest
@@ -32,3 +32,10 @@ def test_a_sheet_rules_out_two_classes_only_once_it_has_beaten_the_curve(lead, r
     scores = np.array([0.2, 0, lead])[:, None] * np.full(100_000, MISFIT)
     found = _not_ruled_out([classes, curve, sheet], scores, np.zeros(3), MISFIT)
     assert [model.reading for model in found.allowed] == readings
+
+
+@pytest.mark.parametrize(("lead", "fits"), [(0.3, True), (-0.3, False)])
+def test_a_sheet_does_not_win_only_because_moving_classes_were_set_aside(lead, fits):
+    models = [Model(None, None, np.array([2])), Model(None, None, np.array([1, 1]), is_clear=False)]
+    scores = np.array([lead, 0])[:, None] * np.full(100_000, MISFIT)
+    assert _not_ruled_out(models, scores, np.zeros(2), MISFIT).fits == fits
