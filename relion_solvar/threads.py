@@ -14,16 +14,18 @@ from typing import TypeVar
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
+MOST_AT_ONCE = 8  # pieces, however many threads there are. Each takes up to about 100 MB that no plan allows for
+
 
 def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece]) -> Iterator[Result]:
-    """The results in order. Only one piece for each thread is begun ahead of the caller."""
+    """The results in order. At most one piece for each thread is begun ahead of the caller."""
     import torch
 
     threads, pieces = torch.get_num_threads(), iter(pieces)
     if threads == 1:  # as within a piece
         yield from map(work, pieces)
         return
-    begun = deque(pool(threads).submit(work, piece) for piece in islice(pieces, threads))
+    begun = deque(pool(threads).submit(work, piece) for piece in islice(pieces, min(threads, MOST_AT_ONCE)))
     while begun:
         result = begun.popleft().result()
         begun.extend(pool(threads).submit(work, piece) for piece in islice(pieces, 1))
@@ -37,7 +39,7 @@ def numpy_in_threads(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -
 
     if len(pieces) < 2 or torch.get_num_threads() == 1:
         return list(map(work, pieces))
-    with threadpool_limits(max(torch.get_num_threads() // len(pieces), 1), "blas"):
+    with threadpool_limits(max(torch.get_num_threads() // min(len(pieces), MOST_AT_ONCE), 1), "blas"):
         return list(in_threads(work, pieces))
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info
 
-from relion_solvar.threads import in_threads, numpy_in_threads
+from relion_solvar.threads import MOST_AT_ONCE, in_threads, numpy_in_threads
 
 
 @pytest.fixture(autouse=True)
@@ -30,10 +30,12 @@ def test_pieces_run_side_by_side_with_one_thread_each_and_come_in_order():
         assert torch.get_num_threads() == later.submit(torch.get_num_threads).result() == 3
 
 
-def test_only_one_piece_for_each_thread_is_begun_ahead():
+@pytest.mark.parametrize(("threads", "ahead"), [(3, 3), (20, MOST_AT_ONCE)])
+def test_few_pieces_are_begun_ahead(threads, ahead):
+    torch.set_num_threads(threads)
     pieces = iter(range(100))
     assert next(in_threads(str, pieces)) == "0"
-    assert next(pieces) == 4
+    assert next(pieces) == 1 + ahead
 
 
 def test_a_piece_may_have_pieces_and_its_error_reaches_the_caller():
