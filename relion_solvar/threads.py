@@ -21,14 +21,21 @@ def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece]) -> Iter
     """The results in order. At most one piece for each thread is begun ahead of the caller."""
     import torch
 
-    threads, pieces = torch.get_num_threads(), iter(pieces)
+    threads = torch.get_num_threads()
     if threads == 1:  # as within a piece
-        yield from map(work, pieces)
-        return
-    begun = deque(pool(threads).submit(work, piece) for piece in islice(pieces, min(threads, MOST_AT_ONCE)))
+        return map(work, pieces)
+    return run_ahead(pool(threads), work, pieces, min(threads, MOST_AT_ONCE))
+
+
+def run_ahead(
+    executor: ThreadPoolExecutor, work: Callable[[Piece], Result], pieces: Iterable[Piece], count: int
+) -> Iterator[Result]:
+    """The results in order, while the `executor` works on the next `count` pieces."""
+    begin = (executor.submit(work, piece) for piece in pieces)
+    begun = deque(islice(begin, count))
     while begun:
         result = begun.popleft().result()
-        begun.extend(pool(threads).submit(work, piece) for piece in islice(pieces, 1))
+        begun.extend(islice(begin, 1))
         yield result
 
 

@@ -1,11 +1,10 @@
 """From stacks to the form that the kernels read: centred, cropped Fourier images with their transfer functions."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import islice, starmap
+from itertools import starmap
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from relion_solvar.io.particles.stacks import read_images
 from relion_solvar.optics.ctf import GroupOptics, magnifications
 from relion_solvar.optics.tilts import TiltOptics
 from relion_solvar.solver.views import image_band
-from relion_solvar.threads import in_threads
+from relion_solvar.threads import in_threads, run_ahead
 from relion_solvar.tuning import TUNING
 
 BYTES_PER_PIXEL = 6  # three float16 numbers
@@ -81,7 +80,7 @@ class ImageReader:
         pieces = [self._pieces(rows) for rows in batches]
         wanted = (rows[piece] for rows, own in zip(batches, pieces, strict=True) for piece in own)
         if self.device.type == "cpu":
-            made = in_threads(lambda rows: self._converted(rows, self._stored(rows, self._room_for(rows))), wanted)
+            made = in_threads(lambda rows: self._converted(*self._stored(rows, self._room_for(rows))), wanted)
         else:
             made = starmap(self._converted, self._read_ahead(wanted))
         for rows, own in zip(batches, pieces, strict=True):
@@ -109,21 +108,16 @@ class ImageReader:
         dtype = torch.float16 if self._is_half[self.particles.stack[rows]].all() else torch.float32
         return torch.empty((len(rows), box, box), dtype=dtype, pin_memory=self.device.type == "cuda")
 
-    def _stored(self, rows: np.ndarray, room: Tensor) -> Tensor:
+    def _stored(self, rows: np.ndarray, room: Tensor) -> tuple[np.ndarray, Tensor]:
         read_images(self.particles, rows, room.numpy())
-        return room
+        return rows, room
 
     def _read_ahead(self, pieces: Iterator[np.ndarray]) -> Iterator[tuple[np.ndarray, Tensor]]:
         """Each piece's rows, and their images on the host."""
         readers = min(torch.get_num_threads(), _MOST_READERS)
+        with_room = ((rows, self._room_for(rows)) for rows in pieces)
         with ThreadPoolExecutor(readers) as pool:
-            begin = ((rows, pool.submit(self._stored, rows, self._room_for(rows))) for rows in pieces)
-            begun = deque(islice(begin, readers))
-            while begun:
-                rows, reading = begun.popleft()
-                images = reading.result()
-                begun.extend(islice(begin, 1))
-                yield rows, images
+            yield from run_ahead(pool, lambda piece: self._stored(*piece), with_room, readers)
 
     def _converted(self, rows: np.ndarray, images: Tensor) -> list[tuple[np.ndarray, Tensor, np.ndarray]]:
         """One piece in parts with like optics: each part's indices into `rows`, and what `read` gives for those."""
