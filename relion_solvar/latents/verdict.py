@@ -29,7 +29,7 @@ def compare_models(points: Mixture, data: Likelihood, are_frames: bool, seed: in
         return Comparison((Model.of_points(points, data),), fits=len(points) == 1)
     order = np.random.default_rng(seed).permutation(len(data))
     halves = [data.select(order[start::2]) for start in (0, 1)]
-    few = None if are_frames else cloud_start(points, data)
+    few = None if are_frames else cloud_start(points, data)  # outside the threads: kmeans is not safe in them
     fitted = numpy_in_threads(lambda half: fit_models(points, half, few), halves)
 
     def scored(name: str) -> tuple[Model, np.ndarray, float]:
